@@ -1,0 +1,1 @@
+"""Linearizable matrices: sets of them, and tests for one."""

@@ -1,0 +1,1 @@
+"""A BQP as a sparse LP, and the dual of that LP."""

@@ -1,0 +1,58 @@
+"""The mechanical dual of a lifted LP: the paper's maximisation."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+
+from pyomo_lbb.arrays import Array, Sparse, from_entries
+from pyomo_lbb.relaxation.lifted import LiftedLP
+from pyomo_lbb.structure.sides import signed_rows
+
+
+@dataclass(frozen=True)
+class Multipliers:
+    """One named group of the dual's variables. Those not ``free`` are non-negative."""
+
+    name: str
+    index: Array
+    free: Array
+    gain: Array
+
+
+@dataclass(frozen=True)
+class DualLP:
+    """Maximise the gains subject to ``matrix u <= rhs``, or ``= rhs`` where ``equal``.
+
+    Row k belongs to column k of the lifted LP. ``u`` lists the groups one after the other.
+    """
+
+    groups: list[Multipliers]
+    matrix: Sparse
+    rhs: Array
+    equal: Array
+
+
+def dualize(lp: LiftedLP, implied: Array, fixed: Array) -> DualLP:
+    """The dual of ``lp``, with groups ``sigma`` and ``tau`` for lower and upper bounds.
+
+    Binaries with an ``implied`` upper bound need no ``tau``. ``fixed`` ones get both, so that
+    their bounds can change afterwards.
+    """
+    groups, blocks = [], []
+    for family in lp.families:
+        groups.append(
+            Multipliers(family.name, family.index, family.equal, family.weight * family.rhs)
+        )
+        blocks.append(signed_rows(family.matrix, np.arange(len(family.rhs)), family.weight))
+    has_lower, has_upper = np.isfinite(lp.lower) & (lp.lower != 0), np.isfinite(lp.upper)
+    has_lower[: len(fixed)] = fixed
+    has_upper[: len(fixed)] = fixed | ~implied
+    bounds = ("sigma", has_lower, lp.lower, 1.0), ("tau", has_upper, lp.upper, -1.0)
+    for name, present, bound, sign in bounds:
+        index = np.flatnonzero(present)
+        count = len(index)
+        groups.append(Multipliers(name, index[:, None], np.zeros(count, bool), sign * bound[index]))
+        shape = (count, len(lp.cost))
+        blocks.append(from_entries(np.full(count, sign), np.arange(count), index, shape))
+    return DualLP(groups, sp.csr_array(sp.vstack(blocks).T), lp.cost, lp.lower != 0)

@@ -1,0 +1,257 @@
+"""The one definition of the relaxations: a sparse LP in ``(x, other variables, X)``."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+
+from pyomo_lbb.arrays import (
+    Array,
+    Sparse,
+    entry_rows,
+    from_entries,
+    locate,
+    pair_keys,
+    power_of_two,
+    row_magnitudes,
+)
+from pyomo_lbb.errors import SizeLimitError
+from pyomo_lbb.highs import LP
+from pyomo_lbb.linearization.matrices import MatrixSet
+from pyomo_lbb.problem import BQP
+from pyomo_lbb.relaxation.plan import Plan
+from pyomo_lbb.structure.parts import Parts, split_into_parts
+from pyomo_lbb.structure.sides import Sides, sides_of, signed_rows
+from pyomo_lbb.structure.zero_products import are_zero
+
+
+@dataclass(frozen=True)
+class Family:
+    """Rows ``matrix v >= rhs``, or ``= rhs`` where ``equal``, named after their multiplier.
+
+    ======  ==============  ===========================================
+    name    index           row
+    ======  ==============  ===========================================
+    y       side            a side of the problem's own rows
+    Y       side, j         that side times ``x_j``
+    V       side, j         an inequality times ``1 - x_j``
+    Omega   i, j            ``x_i (1 - x_j) >= 0``
+    Lambda  i, j            ``(1 - x_i)(1 - x_j) >= 0``
+    alpha   k               ``<Q_k, X> = c_k'x``
+    z       j               ``X_jj = x_j``, where the diagonal is kept
+    ======  ==============  ===========================================
+
+    The paper's multiplier of a row is ``1 / weight`` times the LP's.
+    """
+
+    name: str
+    index: Array
+    matrix: Sparse
+    rhs: Array
+    equal: Array
+    weight: Array
+
+
+@dataclass(frozen=True)
+class Columns:
+    """The LP's columns: the binaries, the other variables, then one for each key in ``pairs``."""
+
+    size: int
+    extras: int
+    pairs: Array
+
+    def __len__(self) -> int:
+        return self.size + self.extras + len(self.pairs)
+
+    def product(self, i: Array, j: Array) -> Array:
+        """The column of each ``X_ij``. Without one it is ``x_i`` on the diagonal, else -1."""
+        found = locate(self.pairs, pair_keys(i, j, self.size))
+        return np.where(found >= 0, found + self.size + self.extras, np.where(i == j, i, -1))
+
+    def rows(self, count: int, *terms: tuple[Array | float, Array, Array]) -> Sparse:
+        """Rows from terms (values, rows, columns). Zero products, at column -1, drop out."""
+        value, row, column = (
+            np.concatenate([np.broadcast_to(term[part], term[1].shape) for term in terms])
+            for part in range(3)
+        )
+        kept = column >= 0
+        return from_entries(value[kept], row[kept], column[kept], (count, len(self)))
+
+
+@dataclass(frozen=True)
+class LiftedLP:
+    """Minimise ``cost'v`` over the rows of ``families``. The constant is left out."""
+
+    columns: Columns
+    cost: Array
+    lower: Array
+    upper: Array
+    families: list[Family]
+    sides: Sides
+    zero_pairs: Array
+
+    def as_lp(self) -> LP:
+        matrix = sp.vstack([family.matrix for family in self.families], format="csr")
+        rhs = np.concatenate([family.rhs for family in self.families])
+        equal = np.concatenate([family.equal for family in self.families])
+        return LP(self.cost, matrix, rhs, np.where(equal, rhs, np.inf), self.lower, self.upper)
+
+
+def build_lifted(
+    problem: BQP,
+    plan: Plan,
+    matrices: MatrixSet | None = None,
+    *,
+    max_nonzeros: float = np.inf,
+    keep_diagonal: bool = False,
+) -> LiftedLP:
+    """Build the LP of ``plan``. With ``keep_diagonal``, ``X_jj`` is a column, as in the paper."""
+    size, extras, sides = problem.size, problem._extras, sides_of(problem)
+    matrices = MatrixSet.empty(size) if matrices is None else matrices
+    parts = _parts(problem, plan, matrices)
+    check_size(_estimate(problem, plan, parts) + matrices.quadratic.nnz, max_nonzeros)
+
+    partners = parts.partners()
+    first, second = entry_rows(partners), partners.indices
+    first, second = first[first < second], second[first < second]
+    keys = pair_keys(first, second, size)
+    zero = (
+        are_zero(problem, plan.network, keys) if plan.zero_products else np.zeros(len(keys), bool)
+    )
+    diagonal = np.arange(size if keep_diagonal else 0)
+    columns = Columns(size, len(extras), np.sort(np.r_[keys[~zero], diagonal * (size + 1)]))
+
+    families = [
+        _own_rows(problem, sides, columns),
+        *_row_products(sides, plan, partners, columns),
+        *_bound_products(plan, first, second, zero, columns),
+        matrix_rows(matrices, columns),
+    ]
+    if keep_diagonal:
+        terms = (1.0, diagonal, columns.product(diagonal, diagonal)), (-1.0, diagonal, diagonal)
+        families.append(_family("z", [diagonal], columns.rows(size, *terms), 0.0, True))
+
+    Q = sp.triu(problem._costs, format="coo")
+    target = columns.product(Q.row, Q.col)
+    weights = np.where(Q.row == Q.col, Q.data, 2 * Q.data)
+    cost = np.zeros(len(columns))
+    cost[target[target >= 0]] = weights[target >= 0]
+    cost[size : size + len(extras)] = problem._sign * extras.cost
+    count = len(columns.pairs)
+    lower = np.r_[np.zeros(size), extras.lower, np.zeros(count)]
+    upper = np.r_[np.ones(size), extras.upper, np.full(count, np.inf)]
+    return LiftedLP(columns, cost, lower, upper, families, sides, keys[zero])
+
+
+def estimate_nonzeros(problem: BQP, plan: Plan) -> float:
+    """An upper estimate of the LP's nonzeros, in memory proportional to the problem."""
+    return _estimate(problem, plan, _parts(problem, plan, MatrixSet.empty(problem.size)))
+
+
+def check_size(nonzeros: float, max_nonzeros: float) -> None:
+    if nonzeros > max_nonzeros:
+        raise SizeLimitError(
+            f"The LP would have up to {nonzeros:,.0f} nonzeros, past max_nonzeros="
+            f"{max_nonzeros:,.0f}. Raise max_nonzeros, multiply fewer rows with multiply=[...], "
+            "or call lbb.bound, which builds no Pyomo model."
+        )
+
+
+def matrix_rows(matrices: MatrixSet, columns: Columns) -> Family:
+    """The rows ``<Q_k, X> = c_k'x``, scaled by powers of two into the range solvers expect."""
+    k, i, j, value = matrices.terms()
+    c = matrices.linear
+    terms = (value, k, columns.product(i, j)), (-c.data, entry_rows(c), c.indices)
+    rows = columns.rows(len(matrices), *terms)
+    # Where Q_jj and c_j differ by rounding alone, nothing may be left for a solver to enforce.
+    given = np.maximum(row_magnitudes(matrices.quadratic), row_magnitudes(c))
+    largest = row_magnitudes(rows)
+    is_noise = (largest <= 1e-13 * given) & (largest != np.round(largest))
+    weight = power_of_two(largest)
+    rows = signed_rows(rows, np.arange(len(matrices)), ~is_noise / weight)
+    rows.eliminate_zeros()
+    return _family("alpha", [np.arange(len(matrices))], rows, 0.0, True, weight)
+
+
+def _parts(problem: BQP, plan: Plan, matrices: MatrixSet) -> Parts:
+    keys = np.r_[problem._row_products.indices, matrices.quadratic.indices].astype(np.int64)
+    first, second = np.divmod(keys, max(problem.size, 1))
+    first, second = np.r_[first, entry_rows(problem.Q)], np.r_[second, problem.Q.indices]
+    return split_into_parts(problem.A[plan.multiplied], first, second)
+
+
+def _estimate(problem: BQP, plan: Plan, parts: Parts) -> float:
+    partners = parts.partner_counts()
+    sides = sides_of(problem, plan.multiplied)
+    width = np.diff(sides.matrix.indptr) + 1
+    copies = np.where(sides.equal | ~plan.complemented.any(), 1, 3)
+    products = (width * copies) @ partners[sides.matrix.indices[sides.matrix.indptr[:-1]]]
+    bounds = 3.5 * (partners - 1) @ (plan.boxed + 2.0 * plan.fixed)
+    return float(problem.A.nnz + products + bounds + partners.sum() / 2)
+
+
+def _family(
+    name: str,
+    index: list[Array],
+    matrix: Sparse,
+    rhs: Array | float,
+    equal: Array | bool,
+    weight: Array | float = 1.0,
+) -> Family:
+    """A family without its rows that say nothing."""
+    rhs, equal, weight = (np.broadcast_to(a, matrix.shape[0]) for a in (rhs, equal, weight))
+    kept = (np.diff(matrix.indptr) > 0) | (rhs > 0) | (equal & (rhs != 0))
+    labels = np.column_stack(index)[kept]
+    return Family(name, labels, matrix[kept], rhs[kept], equal[kept], weight[kept])
+
+
+def _own_rows(problem: BQP, sides: Sides, columns: Columns) -> Family:
+    A = sides.matrix
+    others = signed_rows(problem._extras.columns, sides.row, sides.sign)
+    products = signed_rows(problem._row_products, sides.row, sides.sign)
+    i, j = np.divmod(products.indices.astype(np.int64), max(problem.size, 1))
+    matrix = columns.rows(
+        len(sides),
+        (A.data, entry_rows(A), A.indices),
+        (others.data, entry_rows(others), others.indices + problem.size),
+        (products.data, entry_rows(products), columns.product(i, j)),
+    )
+    return _family("y", [np.arange(len(sides))], matrix, sides.rhs, sides.equal)
+
+
+def _row_products(sides: Sides, plan: Plan, partners: Sparse, columns: Columns) -> Iterator[Family]:
+    chosen = np.flatnonzero(plan.multiplied[sides.row])
+    factors = partners[sides.matrix.indices[sides.matrix.indptr[chosen]]]
+    side, j = chosen[entry_rows(factors)], factors.indices
+    repeated, rhs = sides.matrix[side], sides.rhs[side]
+    owner, i = entry_rows(repeated), repeated.indices
+    # a_j - b must cancel exactly where it is zero within the row's tolerance.
+    value = repeated.data.copy()
+    own = np.flatnonzero(i == j[owner])
+    own = own[np.abs(value[own] - rhs[owner[own]]) <= sides.tolerance[side[owner[own]]]]
+    value[own] = rhs[owner[own]]
+    times_x = columns.rows(
+        len(side), (value, owner, columns.product(i, j[owner])), (-rhs, np.arange(len(side)), j)
+    )
+    yield _family("Y", [side, j], times_x, 0.0, sides.equal[side], 2.0)
+
+    both = np.flatnonzero(~sides.equal[side] & plan.complemented[j])
+    plain = repeated[both]
+    plain.resize((len(both), len(columns)))
+    yield _family("V", [side[both], j[both]], plain - times_x[both], rhs[both], False, 2.0)
+
+
+def _bound_products(
+    plan: Plan, first: Array, second: Array, zero: Array, columns: Columns
+) -> Iterator[Family]:
+    i, j = np.r_[first[~zero], second[~zero]], np.r_[second[~zero], first[~zero]]
+    needed = plan.boxed[j] | plan.fixed[i] | plan.fixed[j]
+    i, j, row = i[needed], j[needed], np.arange(needed.sum())
+    matrix = columns.rows(len(i), (1.0, row, i), (-1.0, row, columns.product(i, j)))
+    yield _family("Omega", [i, j], matrix, 0.0, False)
+
+    needed = (plan.boxed[first] & plan.boxed[second]) | plan.fixed[first] | plan.fixed[second]
+    i, j, row = first[needed], second[needed], np.arange(needed.sum())
+    matrix = columns.rows(len(i), (-1.0, row, i), (-1.0, row, j), (1.0, row, columns.product(i, j)))
+    yield _family("Lambda", [i, j], matrix, -1.0, False, 2.0)

@@ -1,0 +1,30 @@
+"""Upper bounds on the binaries that follow from linear rows and ``x >= 0`` alone."""
+
+import numpy as np
+
+from pyomo_lbb.arrays import Array, entry_rows
+from pyomo_lbb.problem import BQP
+from pyomo_lbb.structure.network import Network
+from pyomo_lbb.structure.sides import capacity_form, sides_of
+
+_MAX_ROUNDS = 20
+
+
+def implied_upper_bounds(problem: BQP, rows: Array, network: Network | None) -> Array:
+    """Bounds that the plain rows in the mask ``rows`` imply; infinite where none is found."""
+    upper = np.full(problem.size, np.inf)
+    if network and rows[network.rows[network.rows >= 0]].all():
+        upper[network.variables] = 1.0
+    weights, capacity, _ = capacity_form(sides_of(problem, rows))
+    owner, column, weight = entry_rows(weights), weights.indices, weights.data
+    negative = weight < 0
+    for _ in range(_MAX_ROUNDS):
+        relief = -weight[negative] * upper[column[negative]]
+        room = capacity + np.bincount(owner[negative], relief, len(capacity))
+        tighter = upper.copy()
+        candidates = np.maximum(room[owner[~negative]], 0) / weight[~negative]
+        np.minimum.at(tighter, column[~negative], candidates)
+        if np.array_equal(tighter, upper):
+            break
+        upper = tighter
+    return upper

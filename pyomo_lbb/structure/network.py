@@ -1,0 +1,152 @@
+"""Recognise the flow rows of an acyclic path network among a problem's rows.
+
+Whatever is returned has been checked in full. The search can only miss a network.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import islice
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
+
+from pyomo_lbb.arrays import Array, Sparse, entry_rows, row_entries, row_magnitudes
+from pyomo_lbb.problem import BQP
+from pyomo_lbb.structure.dag import Dag, sorted_dag
+
+#: Reachability is a dense table, so larger networks are treated as plain rows.
+MAX_VERTICES = 20_000
+_MAX_ATTEMPTS = 64
+_MAX_COMPONENTS = 8
+
+
+@dataclass(frozen=True)
+class Network:
+    """Arc e of ``dag`` is binary ``variables[e]``.
+
+    Row ``rows[v]`` times ``factors[v]`` reads "out of v minus into v equals the supply of v".
+    The one vertex whose row the model leaves out has row -1 and factor 0.
+    """
+
+    dag: Dag
+    variables: Array
+    rows: Array
+    factors: Array
+
+    def arc_of(self, size: int) -> Array:
+        """The arc of each binary, or -1."""
+        arcs = np.full(size, -1)
+        arcs[self.variables] = np.arange(len(self.variables))
+        return arcs
+
+    def is_all_of(self, problem: BQP) -> bool:
+        """Whether the feasible points are exactly the paths."""
+        return len(self.variables) == problem.size and (self.rows >= 0).sum() == len(problem.lower)
+
+
+def unit_rows(problem: BQP, among: Array) -> tuple[Array, Sparse, Array, Array]:
+    """Equalities in the mask ``among`` that scale to entries and a side in {-1, 0, 1}.
+
+    Returns their indices, scaled entries, scaled sides and scales.
+    """
+    A, scale = problem.A, row_magnitudes(problem.A)
+    usable = among & problem._is_plain & (problem.lower == problem.upper) & (scale > 0)
+    usable &= (problem.lower == 0) | (np.abs(problem.lower) == scale)
+    owner = entry_rows(A)
+    usable[owner[np.abs(A.data) != scale[owner]]] = False
+    rows = np.flatnonzero(usable)
+    return rows, A[rows].sign(), np.sign(problem.lower[rows]), scale[rows]
+
+
+def find_network(problem: BQP, among: Array | None = None) -> Network | None:
+    """The largest path network found in the rows of the mask ``among`` (default: all)."""
+    among = problem._is_plain if among is None else among
+    rows, signs, supply, scale = unit_rows(problem, among)
+    if not supply.any():
+        return None
+    best = None
+    for kept in islice(_selections(signs, _distinct(signs, supply)), _MAX_ATTEMPTS):
+        for members in _components(signs[kept]):
+            part = kept[members]
+            found = _as_network(signs[part], supply[part], rows[part], scale[part])
+            if found and (best is None or _merit(found) > _merit(best)):
+                best = found
+        if best and len(best.variables) == len(np.unique(signs.indices)) and best.dag.is_live.all():
+            break
+    return best
+
+
+def _merit(network: Network) -> tuple[int, int]:
+    return int(network.dag.is_live.sum()), network.dag.order
+
+
+def _distinct(signs: Sparse, supply: Array) -> Array:
+    """The first of each set of rows that agree up to sign."""
+    first: dict[tuple[bytes, bytes, float], int] = {}
+    for row in range(signs.shape[0]):
+        columns, values = row_entries(signs, row)
+        key = (columns.tobytes(), (values * values[0]).tobytes(), supply[row] * values[0])
+        first.setdefault(key, row)
+    return np.array(list(first.values()))
+
+
+def _selections(signs: Sparse, kept: Array) -> Iterator[Array]:
+    """Subsets of rows that use each variable at most twice, the likeliest networks first.
+
+    A side constraint that looks like a flow row shows itself by crowding all of its variables.
+    """
+    pattern = abs(signs)
+    # The search is abandoned when rows are mostly crowded, as in set partitioning.
+    stack, steps = [kept], 0
+    while stack and steps < 8 * _MAX_ATTEMPTS:
+        kept, steps = stack.pop(), steps + 1
+        part = pattern[kept]
+        crowded = (part.sum(axis=0) > 2).astype(float)
+        if not crowded.any():
+            yield kept
+            continue
+        share = (part @ crowded) / np.diff(part.indptr)
+        columns, _ = row_entries(part, int(share.argmax()))
+        rivals = part[:, [columns[crowded[columns].argmax()]]].nonzero()[0]
+        for rival in rivals[np.argsort(share[rivals], kind="stable")][-3:]:
+            stack.append(np.delete(kept, rival))
+
+
+def _components(signs: Sparse) -> Iterator[Array]:
+    pattern = abs(signs)
+    _, label = connected_components(pattern @ pattern.T, directed=False)
+    sizes = np.bincount(label)
+    for component in np.argsort(-sizes, kind="stable")[:_MAX_COMPONENTS]:
+        if sizes[component] <= MAX_VERTICES:
+            yield np.flatnonzero(label == component)
+
+
+def _as_network(signs: Sparse, supply: Array, rows: Array, scale: Array) -> Network | None:
+    """Read connected rows as an incidence matrix, if flipping some of them makes it one."""
+    count = signs.shape[0]
+    variables = np.unique(signs.indices)
+    by_column = sp.csc_array(signs[:, variables])
+    shared = by_column.indptr[:-1][np.diff(by_column.indptr) == 2]
+    u, v = by_column.indices[shared], by_column.indices[shared + 1]
+    clash = by_column.data[shared] == by_column.data[shared + 1]
+    # Vertex r + count stands for row r flipped. Rows that share a sign must flip differently.
+    links = (np.r_[u, u + count], np.r_[v + count * clash, v + count * ~clash])
+    cover = sp.csr_array((np.ones(2 * len(u)), links), shape=(2 * count, 2 * count))
+    _, label = connected_components(cover, directed=False)
+    if label[0] == label[count]:
+        return None
+    flip = np.where(label[:count] == label[0], 1.0, -1.0)
+    supply = np.append(flip * supply, -(flip @ supply))
+    if np.abs(supply).sum() != 2:
+        return None
+    entries = by_column.tocoo()
+    leaves = entries.data * flip[entries.row] > 0
+    tail, head = np.full((2, len(variables)), count)
+    tail[entries.col[leaves]] = entries.row[leaves]
+    head[entries.col[~leaves]] = entries.row[~leaves]
+    ordered = sorted_dag(tail, head, int(supply.argmax()), int(supply.argmin()))
+    if ordered is None or not ordered[0].is_live.any():
+        return None
+    dag, old = ordered
+    return Network(dag, variables, np.append(rows, -1)[old], np.append(flip / scale, 0.0)[old])

@@ -1,0 +1,45 @@
+"""Independent parts: which products a relaxation needs at all.
+
+Variables that share a multiplied row form a part. Between two parts that no cost or matrix
+links, ``X = xx'`` satisfies every row, so that block of ``X`` can go.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
+
+from pyomo_lbb.arrays import Array, Sparse, entry_rows, from_entries
+
+
+@dataclass(frozen=True)
+class Parts:
+    """``label`` gives each variable's part; ``links`` joins parts, and each part to itself."""
+
+    label: Array
+    links: Sparse
+
+    def partner_counts(self) -> Array:
+        """For each variable, how many variables it has a product with, itself included."""
+        return (self.links @ np.bincount(self.label).astype(float))[self.label]
+
+    def partners(self) -> Sparse:
+        """The symmetric pattern of the products that are kept, with its diagonal."""
+        size = len(self.label)
+        shape = (size, self.links.shape[0])
+        member = from_entries(np.ones(size), np.arange(size), self.label, shape)
+        pattern = sp.csr_array(member @ self.links @ member.T)
+        pattern.sort_indices()
+        return pattern
+
+
+def split_into_parts(rows: Sparse, first: Array, second: Array) -> Parts:
+    """The parts that ``rows`` form, linked by the products ``(first, second)``."""
+    size = rows.shape[1]
+    leader = rows.indices[rows.indptr[entry_rows(rows)]]
+    stars = from_entries(np.ones(rows.nnz), leader, rows.indices, (size, size))
+    count, label = connected_components(stars, directed=False)
+    own = np.arange(count)
+    left, right = np.r_[label[first], label[second], own], np.r_[label[second], label[first], own]
+    return Parts(label, from_entries(np.ones(len(left)), left, right, (count, count)).sign())

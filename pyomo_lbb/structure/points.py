@@ -1,0 +1,89 @@
+"""Feasible points: all of a small set, or a few of a large one."""
+
+import numpy as np
+import scipy.sparse as sp
+
+from pyomo_lbb import highs
+from pyomo_lbb.arrays import Array, row_entries
+from pyomo_lbb.errors import SizeLimitError
+from pyomo_lbb.problem import BQP
+
+MAX_POINTS = 50_000
+_MAX_CELLS = 50_000_000
+_MAX_WORK = 500_000_000
+_SAMPLES = 8
+
+
+def enumerate_points(problem: BQP, max_points: int = MAX_POINTS) -> Array:
+    """Every binary point that satisfies the rows which hold binaries only, one to a line.
+
+    Raises ``SizeLimitError`` past ``max_points`` points, or when the partial assignments on the
+    way there outgrow eight times that.
+    """
+    plain = problem._is_plain
+    by_variable = sp.csr_array(problem.A[plain].T)
+    lower = (problem.lower - problem._row_tolerance)[plain]
+    upper = (problem.upper + problem._row_tolerance)[plain]
+    # What the variables not yet assigned can still take from, or add to, each row.
+    can_lose, can_gain = by_variable.minimum(0).sum(axis=0), by_variable.maximum(0).sum(axis=0)
+    count = int(np.all((can_lose <= upper) & (can_gain >= lower)))
+    points, activity = np.zeros((count, problem.size), bool), np.zeros((count, len(lower)))
+    width, work = problem.size // 8 + len(lower) + 1, 0
+    too_many = SizeLimitError(
+        f"The feasible set of {problem.name!r} is too large to enumerate within "
+        f"max_points={max_points}."
+    )
+    for variable in range(problem.size):
+        rows, weights = row_entries(by_variable, variable)
+        can_lose[rows] -= np.minimum(weights, 0)
+        can_gain[rows] -= np.maximum(weights, 0)
+        off, on = (
+            np.flatnonzero(
+                np.all(level + can_lose[rows] <= upper[rows], axis=1)
+                & np.all(level + can_gain[rows] >= lower[rows], axis=1)
+            )
+            for level in (activity[:, rows], activity[:, rows] + weights)
+        )
+        kept = np.concatenate([off, on])
+        work += len(kept) * width
+        if len(kept) > 8 * max_points or len(kept) * width > _MAX_CELLS or work > _MAX_WORK:
+            raise too_many
+        points, activity = points[kept], activity[kept]
+        points[len(off) :, variable] = True
+        activity[len(off) :, rows] += weights
+    if problem._row_products.nnz and len(points):
+        pieces = np.array_split(points, 1 + len(points) * problem._row_products.nnz // 10**7)
+        points = np.concatenate([piece[satisfy_rows(problem, piece)] for piece in pieces])
+    if len(points) > max_points:
+        raise too_many
+    return points
+
+
+def satisfy_rows(problem: BQP, points: Array) -> Array:
+    """Which points satisfy all rows that hold binaries only."""
+    activity, slack = problem._activity(points), problem._row_tolerance
+    holds = (activity >= problem.lower - slack) & (activity <= problem.upper + slack)
+    return np.all(holds | problem._has_extras, axis=1)
+
+
+def sample_points(problem: BQP) -> Array:
+    """A few feasible points, from short MILP solves with seeded random costs. Maybe none."""
+    extras, size = problem._extras, problem.size
+    linear = np.diff(problem._row_products.indptr) == 0
+    matrix = sp.hstack([problem.A, extras.columns], format="csr")[linear]
+    lower, upper = np.r_[np.zeros(size), extras.lower], np.r_[np.ones(size), extras.upper]
+    integer = np.r_[np.ones(size, bool), extras.integer]
+    random, points = np.random.default_rng(0), []
+    with highs.borrowed_threads():
+        for _ in range(_SAMPLES):
+            cost = np.r_[random.normal(size=size), np.zeros(len(extras))]
+            lp = highs.LP(cost, matrix, problem.lower[linear], problem.upper[linear], lower, upper)
+            solver = highs.load(lp, integer, time_limit=0.5, mip_rel_gap=0.5)
+            solver.run()
+            solution = solver.getSolution()
+            if not solution.value_valid:
+                break
+            point = np.where(integer, np.round(solution.col_value), solution.col_value)
+            if problem.is_feasible(point):
+                points.append(point[:size])
+    return np.array(points, bool).reshape(len(points), size)

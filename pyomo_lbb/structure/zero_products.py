@@ -1,0 +1,68 @@
+"""Pairs of binaries that no feasible point sets to 1 together (the paper's Remark 1)."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from pyomo_lbb.arrays import Array, locate, pair_keys, row_entries
+from pyomo_lbb.problem import BQP
+from pyomo_lbb.structure.network import Network
+from pyomo_lbb.structure.sides import capacity_form, sides_of
+
+
+def are_zero(problem: BQP, network: Network | None, keys: Array) -> Array:
+    """Which of the sorted pair ``keys`` are zero products. Memory follows ``len(keys)``."""
+    size = problem.size
+    first, second = np.divmod(keys, max(size, 1))
+    zero, never = np.zeros(len(keys), bool), _dead_arcs(size, network)
+    for columns, weights, room in _tight_rows(problem):
+        never[columns[weights > room]] = True
+        if len(columns) ** 2 <= len(keys):
+            i, j = np.nonzero(np.triu(weights[:, None] + weights > room, 1))
+            found = locate(keys, pair_keys(columns[i], columns[j], size))
+            zero[found[found >= 0]] = True
+        else:
+            spread = np.zeros(size)
+            spread[columns] = weights
+            zero |= spread[first] + spread[second] > room
+    if network:
+        arc = network.arc_of(size)
+        both = (arc[first] >= 0) & (arc[second] >= 0)
+        zero[both] |= ~network.dag.share_path(arc[first[both]], arc[second[both]])
+    return zero | never[first] | never[second]
+
+
+def zero_matrix(problem: BQP, network: Network | None) -> Array:
+    """All zero products as a dense symmetric mask with an empty diagonal."""
+    size = problem.size
+    zero, never = np.zeros((size, size), bool), _dead_arcs(size, network)
+    for columns, weights, room in _tight_rows(problem):
+        never[columns[weights > room]] = True
+        zero[np.ix_(columns, columns)] |= weights[:, None] + weights > room
+    if network:
+        arcs = np.arange(len(network.variables))
+        before = network.dag.precedes(arcs, arcs)
+        zero[np.ix_(network.variables, network.variables)] |= ~(before | before.T)
+    zero[never] = zero[:, never] = True
+    np.fill_diagonal(zero, False)
+    return zero
+
+
+def _dead_arcs(size: int, network: Network | None) -> Array:
+    dead = np.zeros(size, bool)
+    if network:
+        dead[network.variables[~network.dag.is_live]] = True
+    return dead
+
+
+def _tight_rows(problem: BQP) -> Iterator[tuple[Array, Array, float]]:
+    """Positive weights of each row that two variables might overfill, and the room in it."""
+    weights, capacity, tolerance = capacity_form(sides_of(problem, problem._is_plain))
+    if weights.nnz == 0:
+        return
+    # Twice the tolerance keeps every pair found here clear of the checker's own margin.
+    room = capacity + 2 * tolerance - weights.minimum(0).sum(axis=1)
+    positive = weights.maximum(0)
+    reach = np.minimum(2 * positive.max(axis=1).toarray().ravel(), positive.sum(axis=1))
+    for row in np.flatnonzero((reach > room) & (room >= 0)).tolist():
+        yield *row_entries(positive, row), room[row]
