@@ -1,0 +1,43 @@
+"""Instance files: one reader a module."""
+
+import os
+from pathlib import Path
+
+from pyomo_lbb.errors import FormatError, ModelError, OptionError
+from pyomo_lbb.formats.qaplib import read_qaplib
+from pyomo_lbb.formats.qplib import read_qplib
+from pyomo_lbb.problem import BQP
+
+_READERS = {"qaplib": read_qaplib, "qplib": read_qplib}
+_EXTENSIONS = {".dat": "qaplib", ".qplib": "qplib"}
+
+
+def read(path: str | os.PathLike[str], format: str | None = None) -> BQP:
+    """Read an instance file, which may be gzipped.
+
+    ``format`` is ``qaplib`` or ``qplib``. By default the extension decides.
+
+    Raises
+    ------
+    FormatError
+        If the file is missing or malformed. The message names the file and line.
+    ModelError
+        If it multiplies variables that are not binary.
+    SizeLimitError
+        If it declares a size past the limits of its format.
+    """
+    path = Path(path)
+    plain = path.with_suffix("") if path.suffix.lower() == ".gz" else path
+    known = _EXTENSIONS.get(plain.suffix.lower())
+    choices = ", ".join(_READERS)
+    if format is None and known is None:
+        if not path.is_file():
+            raise FormatError(f"{path}: no such file. Check the path.")
+        raise FormatError(f"{path}: the extension does not tell the format. Name one of {choices}.")
+    reader = _READERS.get(str(format or known).lower())
+    if reader is None:
+        raise OptionError(f"format is {format!r}. Choose from {choices}.")
+    try:
+        return reader(path, plain.stem if known else plain.name)
+    except ModelError as error:
+        raise ModelError(f"{path}: {error}") from None

@@ -1,0 +1,142 @@
+"""The one place that decodes a file, and the line reader that the text formats share."""
+
+import codecs
+import gzip
+import io
+import math
+import re
+import zlib
+from collections.abc import Iterator
+from pathlib import Path
+
+from pyomo_lbb.errors import FormatError, SizeLimitError
+
+MAX_BYTES = 512 * 2**20
+MAX_VARIABLES = 1_000_000
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+# Python's float() also takes "1_0", "nan" and digits of other scripts.
+_NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)([ed][+-]?\d+)?|inf(inity)?)", re.ASCII | re.I)
+_INVISIBLE = str.maketrans({"\ufeff": "", "\u200b": "", "\x1a": "", "\u2212": "-"})
+
+
+def read_text(path: Path) -> str:
+    """The text of a file that may be gzipped, in UTF-8, -16 or -32 or a legacy code page."""
+    try:
+        if path.stat().st_size > MAX_BYTES:
+            raise _too_large(path)
+        with path.open("rb") as file:
+            data = file.read(MAX_BYTES + 1)
+        if data.startswith(b"\x1f\x8b"):
+            data = _unpack(path, data)
+    except (OSError, EOFError, zlib.error, ValueError) as error:
+        reason = getattr(error, "strerror", None) or error
+        raise FormatError(f"{path}: cannot be read ({reason}). Check the path and file.") from None
+    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
+    head = data[:400]
+    if encoding is None and head.count(0) > len(head) // 4:
+        encoding = "utf-16-be" if head[::2].count(0) > head[1::2].count(0) else "utf-16-le"
+    try:
+        text = data.decode(encoding or "utf-8")
+    except UnicodeDecodeError:
+        if encoding:
+            raise FormatError(f"{path}: is not valid {encoding}. Save it as UTF-8.") from None
+        # Numbers read the same in every code page; only names and comments could differ.
+        text = data.decode("cp1252", errors="replace")
+    return (
+        text.translate(_INVISIBLE).replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    )
+
+
+def _unpack(path: Path, data: bytes) -> bytes:
+    with gzip.GzipFile(fileobj=io.BytesIO(data)) as stream:
+        # Measure first, so that a small archive of a huge file takes no memory.
+        if stream.seek(MAX_BYTES + 1) > MAX_BYTES:
+            raise _too_large(path)
+        stream.rewind()
+        return stream.read()
+
+
+def _too_large(path: Path) -> SizeLimitError:
+    return SizeLimitError(
+        f"{path}: holds more than {MAX_BYTES >> 20} MiB of text, the limit for a file. "
+        "Build the problem from arrays with lbb.BQP."
+    )
+
+
+def is_number(word: str) -> bool:
+    return _NUMBER.fullmatch(word) is not None
+
+
+class Lines:
+    """The words of each line that has any, without ``#`` comments. Errors name file and line."""
+
+    def __init__(self, path: Path, comment_starts: str = "%!") -> None:
+        self.path = path
+        self.number = 0
+        self._lines = read_text(path).split("\n")
+        self._comment_starts = comment_starts
+
+    def __iter__(self) -> Iterator[list[str]]:
+        while self.number < len(self._lines):
+            words = self._lines[self.number].partition("#")[0].split()
+            self.number += 1
+            if words and words[0][0] not in self._comment_starts:
+                yield words
+
+    def next(self, expected: str) -> list[str]:
+        for words in self:
+            return words
+        raise self.truncated(expected)
+
+    def next_numbers(self, expected: str) -> list[str]:
+        """The first line of numbers. Title lines before it are passed over."""
+        for words in self:
+            if is_number(words[0].split(",")[0]) and not words[0].isalpha():
+                return words
+        raise self.truncated(expected)
+
+    def truncated(self, expected: str) -> FormatError:
+        self.number = max(self.number - (self._lines[-1] == ""), 1)
+        return self.error(f"the file ends before {expected}. It is truncated or of another format")
+
+    def error(self, message: str) -> FormatError:
+        return FormatError(f"{self.path}, line {self.number}: {message}.")
+
+    def real(self, word: str, what: str, *, finite: bool = True) -> float:
+        if not is_number(word):
+            hint = ", with a decimal point and no separators" if "," in word else ""
+            raise self.error(f"{what} is {word[:40]!r}. Write a number{hint}")
+        value = float(word.lower().replace("d", "e"))
+        if finite and not math.isfinite(value):
+            raise self.error(f"{what} is {word[:40]!r}. Write a finite number")
+        return value
+
+    def integer(self, word: str, what: str, lowest: int, highest: int) -> int:
+        value = self.real(word, what)
+        if not (value.is_integer() and lowest <= value <= highest):
+            raise self.error(f"{what} is {word[:40]}. Write an integer in {lowest}..{highest}")
+        return int(value)
+
+    def size(self, word: str, what: str, limit: int = MAX_VARIABLES) -> int:
+        """A declared size, refused past ``limit`` before anything is allocated for it."""
+        if self.real(word, what) > limit:
+            raise SizeLimitError(
+                f"{self.path}, line {self.number}: {what} is {word[:40]}, past the limit of "
+                f"{limit:,}. Check the header and the format."
+            )
+        return self.integer(word, what, 0, limit)
+
+    def count(self, word: str, what: str) -> int:
+        """A declared number of lines, refused at once if the file is too short for them."""
+        if self.real(word, what) > len(self._lines) - self.number:
+            raise self.error(
+                f"{what} is {word[:40]}, but fewer lines follow. The file is truncated, or the "
+                "count is wrong"
+            )
+        return self.integer(word, what, 0, len(self._lines))
