@@ -1,0 +1,48 @@
+"""What the benchmarks share."""
+
+import multiprocessing
+import os
+import resource
+import sys
+import time
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+
+INSTANCES = Path(os.environ.get("LBB_INSTANCES", Path(__file__).parents[2] / "shared/instances"))
+
+
+def instance(name):
+    if not (INSTANCES / name).exists():
+        sys.exit(f"Skipped: {INSTANCES / name} is absent. Point LBB_INSTANCES at the instances.")
+    return INSTANCES / name
+
+
+def best_time(function, repeats=3):
+    """The least time of several calls, and the last result."""
+    times = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        result = function()
+        times.append(time.perf_counter() - start)
+    return min(times), result
+
+
+def fresh_processes(workers=1):
+    return ProcessPoolExecutor(workers, multiprocessing.get_context("spawn"), max_tasks_per_child=1)
+
+
+def in_fresh_process(function, *arguments):
+    with fresh_processes() as pool:
+        return pool.submit(function, *arguments).result()
+
+
+def peak_megabytes():
+    """The peak resident memory of this process. Linux only."""
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+
+
+def print_table(header, rows):
+    print("| " + " | ".join(header) + " |\n|" + "---|" * len(header))
+    for row in rows:
+        print("| " + " | ".join(map(str, row)) + " |", flush=True)
+    print()

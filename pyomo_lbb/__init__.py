@@ -1,0 +1,61 @@
+"""Bounds and exact solutions for binary quadratic Pyomo models.
+
+Importing the package registers its Pyomo plugins. The names in ``__all__`` are the public
+interface; every other module is private. They load on first use, so that the import stays cheap.
+"""
+
+from importlib import import_module as _import_module
+from typing import TYPE_CHECKING, Any
+
+from pyomo_lbb.errors import (
+    FormatError,
+    LBBError,
+    LBBWarning,
+    ModelError,
+    OptionError,
+    SizeLimitError,
+)
+from pyomo_lbb.plugins import relax as _relax  # noqa: F401
+
+if TYPE_CHECKING:
+    from pyomo_lbb import generators
+    from pyomo_lbb.formats import read
+    from pyomo_lbb.plugins.construction import to_pyomo
+    from pyomo_lbb.plugins.extraction import from_pyomo
+    from pyomo_lbb.problem import BQP
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "BQP",
+    "FormatError",
+    "LBBError",
+    "LBBWarning",
+    "ModelError",
+    "OptionError",
+    "SizeLimitError",
+    "from_pyomo",
+    "generators",
+    "read",
+    "to_pyomo",
+]
+
+_MODULES = ("generators",)
+_HOMES = {
+    "BQP": "problem",
+    "from_pyomo": "plugins.extraction",
+    "read": "formats",
+    "to_pyomo": "plugins.construction",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name in _MODULES:
+        return _import_module(f"{__name__}.{name}")
+    if name in _HOMES:
+        return getattr(_import_module(f"{__name__}.{_HOMES[name]}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

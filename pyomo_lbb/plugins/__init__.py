@@ -1,0 +1,1 @@
+"""Everything that touches Pyomo. The modules that register a plugin import no numerics."""

@@ -1,0 +1,120 @@
+"""Turn options that mention Pyomo components into arrays over a problem."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+from pyomo.common.collections import ComponentSet
+from pyomo.core import Constraint, Var
+from pyomo.core.base.component import ComponentBase
+
+from pyomo_lbb.arrays import Array, as_floats
+from pyomo_lbb.errors import ModelError, OptionError
+from pyomo_lbb.linearization.matrices import MatrixSet, collect_matrices
+from pyomo_lbb.plugins.extraction import Extraction, is_binary
+from pyomo_lbb.structure.points import satisfy_rows
+
+
+def flatten(given: Any, ctype: type, option: str) -> list[Any]:
+    """The members of a component, or of each component in a list."""
+    members = []
+    is_single = isinstance(given, ComponentBase) or not isinstance(given, Iterable)
+    for item in [given] if is_single else given:
+        if getattr(item, "ctype", None) is not ctype:
+            raise OptionError(f"{option} holds {str(item)!r}. It takes {ctype.__name__}s only.")
+        members += list(item.values()) if item.is_indexed() else [item]
+    return members
+
+
+def listed_binaries(given: Any, option: str = "variables") -> list[Any]:
+    variables = [] if given is None else flatten(given, Var, option)
+    seen = ComponentSet()
+    for variable in variables:
+        if not is_binary(variable):
+            raise OptionError(f"{option} lists {variable.name!r}, which is not binary. Remove it.")
+        if variable in seen:
+            raise OptionError(f"{option} lists {variable.name!r} twice. List it once.")
+        seen.add(variable)
+    return variables
+
+
+def refuse_foreign(model: Any, variables: list[Any]) -> None:
+    for variable in variables:
+        if variable.model() is not model.model():
+            raise OptionError(
+                f"variables lists {variable.name!r} of another model. Use this model's own."
+            )
+
+
+def default_order(source: Extraction) -> list[Any]:
+    """The members of the one Var that holds all binaries. Any other order would be a guess."""
+    owners = ComponentSet(variable.parent_component() for variable in source.binaries)
+    if len(owners) != 1:
+        raise OptionError(
+            "The binaries belong to several Vars, so the order of matrices and points is "
+            "ambiguous. Pass variables=[...]."
+        )
+    return listed_binaries(list(owners))
+
+
+def positions_of(source: Extraction, variables: list[Any]) -> Array:
+    position = source.positions()
+    for variable in variables:
+        if variable not in position:
+            raise OptionError(
+                f"{variable.name!r} is not a binary of the relaxed model: it is unused, was "
+                "substituted, or belongs to another model. List it in lbb.relax's variables=[...]."
+            )
+    return np.array([position[variable] for variable in variables], int)
+
+
+def given_matrices(source: Extraction, variables: list[Any], pairs: Any) -> MatrixSet:
+    size = source.problem.size
+    if pairs is None:
+        return MatrixSet.empty(size)
+    variables = variables or default_order(source)
+    return collect_matrices(pairs, len(variables)).renumbered(positions_of(source, variables), size)
+
+
+def given_points(source: Extraction, variables: list[Any], points: Any) -> Array | None:
+    if points is None:
+        return None
+    variables = variables or default_order(source)
+    positions = positions_of(source, variables)
+    for missing in np.setdiff1d(np.arange(source.problem.size), positions)[:1]:
+        raise OptionError(
+            f"points give no value for {source.problem.names[missing]!r}. Add it to variables."
+        )
+    table = as_floats(list(points) if isinstance(points, Iterable) else points, "points")
+    if table.ndim != 2 or table.shape[1] != len(variables) or not np.isin(table, (0, 1)).all():
+        raise ModelError(f"points must be a non-empty list of 0/1 vectors of {len(variables)}.")
+    ordered = table.astype(bool)[:, np.argsort(positions)]
+    for index in np.flatnonzero(~satisfy_rows(source.problem, ordered))[:1]:
+        raise ModelError(
+            f"points[{index}] violates the model's rows. Remove it, or check the order of the "
+            "variables."
+        )
+    return ordered
+
+
+def multiplied_rows(source: Extraction, multiply: Any) -> Array:
+    problem = source.problem
+    everything = np.ones(len(problem.lower), bool)
+    if isinstance(multiply, str):
+        choices = {"all": everything, "equalities": problem.lower == problem.upper}
+        if multiply not in (*choices, "none"):
+            raise OptionError(
+                f"multiply is {multiply!r}. Use 'all', 'equalities', 'none' or a list of rows."
+            )
+        return choices.get(multiply, ~everything)
+    chosen = ComponentSet(flatten(multiply, Constraint, "multiply"))
+    for constraint in chosen - ComponentSet(source.constraints):
+        if constraint.active:
+            raise OptionError(f"multiply lists {constraint.name!r}, which is not in the model.")
+    everything[: len(source.constraints)] = [row in chosen for row in source.constraints]
+    for row in np.flatnonzero(everything & ~problem._is_plain)[:1]:
+        raise OptionError(
+            f"multiply lists {problem._row_names[row]!r}, but only linear rows in binaries can be "
+            "multiplied. Remove it from the list."
+        )
+    return everything

@@ -1,0 +1,115 @@
+"""Write a relaxation as a Pyomo block, in lifted or in certificate form."""
+
+from typing import Any
+
+import numpy as np
+from pyomo.core import (
+    Block,
+    Constraint,
+    NonNegativeReals,
+    Objective,
+    Reals,
+    Var,
+    maximize,
+    minimize,
+)
+from pyomo.core.base.param import ScalarParam
+from pyomo.core.expr import LinearExpression
+
+from pyomo_lbb.arrays import Array
+from pyomo_lbb.plugins.extraction import Extraction
+from pyomo_lbb.plugins.writing import add_rows, index_set, labels, own_objective, row_bodies
+from pyomo_lbb.relaxation.dual import DualLP
+from pyomo_lbb.relaxation.lifted import Family, LiftedLP
+
+#: The constraint of the lifted form that holds each family of rows.
+ROW_NAMES = {
+    "y": "rows",
+    "Y": "row_products",
+    "V": "complement_products",
+    "Omega": "upper_products",
+    "Lambda": "lower_products",
+    "alpha": "linearizable",
+}
+
+
+def rewritten_rows(source: Extraction) -> Array:
+    """The rows that the block states itself: quadratic ones, and bounds that pin a binary."""
+    rewritten = np.diff(source.problem._row_products.indptr) > 0
+    rewritten[len(source.constraints) :] = True
+    return rewritten
+
+
+def lifted_block(source: Extraction, lp: LiftedLP) -> Any:
+    block = Block(concrete=True)
+    pairs = np.column_stack(np.divmod(lp.columns.pairs, max(source.problem.size, 1)))
+    block.X = Var(index_set(pairs), domain=NonNegativeReals)
+    variables = [*source.variables, *block.X.values()]
+    for family in lp.families:
+        own = (
+            rewritten_rows(source)[lp.sides.row[family.index[:, 0]]] if family.name == "y" else None
+        )
+        add_family(block, ROW_NAMES[family.name], family, variables, own)
+    block.objective = own_objective(source.problem, lp.cost, variables)
+    return block
+
+
+def add_family(
+    block: Any, name: str, family: Family, variables: list[Any], only: Array | None = None
+) -> None:
+    kept = slice(None) if only is None else only
+    bodies = row_bodies(family.matrix[kept], variables)
+    add_rows(block, name, family.index[kept], bodies, family.rhs[kept], family.equal[kept])
+
+
+class CurrentBound(ScalarParam):
+    """The value of a binary while it is fixed, and otherwise its bound ``when_free``.
+
+    The certificate form holds no ``x``, so a plain number would go stale on ``unfix()``.
+    """
+
+    def __init__(self, variable: Any, when_free: float) -> None:
+        super().__init__(mutable=True, initialize=when_free)
+        self._watched = (variable, when_free)
+
+    def __call__(self, exception: Any = True) -> float:
+        variable, when_free = self._watched
+        return variable.value if variable.fixed else when_free
+
+    value = property(__call__)
+
+
+def certificate_block(source: Extraction, lp: LiftedLP, dual: DualLP, fixed: Array) -> Any:
+    problem, block = source.problem, Block(concrete=True)
+    variables, terms = [], []
+    for group in dual.groups:
+        component = Var(index_set(group.index), domain=NonNegativeReals)
+        block.add_component(group.name, component)
+        for key, free, gain in zip(labels(group.index), group.free.tolist(), group.gain.tolist()):
+            variables.append(component[key])
+            if free:
+                component[key].domain = Reals
+            if group.name in ("sigma", "tau") and key < problem.size and fixed[key]:
+                bound = CurrentBound(source.variables[key], float(group.name == "tau"))
+                block.add_component(f"{group.name}_bound_{key}", bound)
+                gain = bound if group.name == "sigma" else -bound
+            elif gain == 0:
+                continue
+            terms.append(problem._sign * gain * component[key])
+    first = len(source.variables)
+    pairs = np.column_stack(np.divmod(lp.columns.pairs, max(problem.size, 1)))
+    parts = (
+        ("vector_inequality", np.arange(first)[:, None], slice(None, first)),
+        ("matrix_inequality", pairs, slice(first, None)),
+    )
+    for name, index, span in parts:
+        bodies = row_bodies(dual.matrix[span], variables)
+        add_rows(block, name, index, bodies, dual.rhs[span], dual.equal[span], at_least=False)
+    # The optimal multipliers are not unique and can be huge. Summed again from the eight digits
+    # that CBC reports, they give nonsense, so the solver reports the sum itself.
+    block.total = Var()
+    block.total_definition = Constraint(expr=LinearExpression([*terms, -block.total]) == 0)
+    block.objective = Objective(
+        expr=block.total + problem.constant, sense=maximize if problem.sense == "min" else minimize
+    )
+    return block

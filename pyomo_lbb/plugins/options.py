@@ -1,0 +1,40 @@
+"""Options that several transformations declare."""
+
+from typing import Any
+
+from pyomo.common.config import Bool, ConfigDict, ConfigValue, PositiveFloat, PositiveInt
+
+_SHARED: dict[str, tuple[Any, Any, str]] = {
+    "matrices": (None, None, "Pairs ``(Q_i, c_i)`` with ``x'Q_i x = c_i'x`` on the feasible set."),
+    "variables": (
+        None,
+        None,
+        "The binaries in the order that ``matrices`` and ``points`` use. It can be left out when "
+        "one indexed Var holds them all.",
+    ),
+    "points": (
+        None,
+        None,
+        "0/1 vectors that you declare to be the whole feasible set, such as the simple paths of a "
+        "graph with cycles. The result is then valid for these points only.",
+    ),
+    "max_points": (50_000, PositiveInt, "The largest feasible set that is enumerated."),
+    "max_nonzeros": (
+        10_000_000,
+        PositiveFloat,
+        "Refuse a model whose estimated nonzeros exceed this. Each takes about 200 bytes.",
+    ),
+    "assume_fixed_vars_permanent": (
+        False,
+        Bool,
+        "Substitute the values of fixed binaries. By default they stay variables, so that the "
+        "result remains valid when they are unfixed.",
+    ),
+    "reverse": (None, None, "The token that ``apply_to`` returned. It undoes the transformation."),
+}
+
+
+def declare_shared(config: ConfigDict, *names: str) -> None:
+    for name in names:
+        default, domain, description = _SHARED[name]
+        config.declare(name, ConfigValue(default, domain, description))

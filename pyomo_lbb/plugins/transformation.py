@@ -1,0 +1,130 @@
+"""What the transformations share: options, the block ``lbb``, and undoing."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from pyomo.common.collections import ComponentSet
+from pyomo.common.config import ConfigDict
+from pyomo.core import Block, Reals, Suffix, UnitInterval
+from pyomo.core.base.component import ComponentBase
+from pyomo.core.base.transformation import ReverseTransformationToken, Transformation
+
+from pyomo_lbb.errors import ModelError, OptionError
+
+BLOCK = "lbb"
+_SCOPE = "pyomo_lbb"
+
+
+@dataclass
+class Edits:
+    """The changes made to the user's own components, so that they can be undone."""
+
+    deactivated: list[Any] = field(default_factory=list)
+    relaxed: list[tuple[Any, ...]] = field(default_factory=list)
+
+    def deactivate(self, components: list[Any]) -> None:
+        for component in components:
+            component.deactivate()
+        self.deactivated += components
+
+    def relax(self, variable: Any, *, binary: bool) -> None:
+        # The public accessors would merge the declared bounds with those of the domain.
+        self.relaxed.append((variable, variable.domain, variable._lb, variable._ub, variable.value))
+        if binary:
+            variable.domain = UnitInterval
+        else:
+            variable.lower, variable.upper, variable.domain = variable.lower, variable.upper, Reals
+
+    def undo(self) -> None:
+        for component in self.deactivated:
+            component.activate()
+        for variable, domain, lower, upper, value in self.relaxed:
+            variable.domain, variable._lb, variable._ub = domain, lower, upper
+            if not variable.fixed:
+                variable.set_value(value, skip_validation=True)
+
+
+class ModelTransformation(Transformation):
+    """A transformation whose ``create_using`` maps component options onto the clone."""
+
+    CONFIG: ConfigDict
+
+    def _create_using(self, model: Any, **options: Any) -> Any:
+        # Pyomo's own version deep-copies every option, which fails on an iterator.
+        memo: dict[Any, Any] = {}
+        clone = model.clone(memo)
+        self._apply_to(clone, **{key: _on_clone(value, memo) for key, value in options.items()})
+        return clone
+
+    def _configure(self, options: dict[str, Any]) -> Any:
+        config = self.CONFIG()
+        nested = options.pop("options", {})
+        for key, value in {**nested, **options}.items():
+            if key not in config:
+                raise OptionError(f"Unknown option {key!r}. Choose from {', '.join(config)}.")
+            try:
+                config[key] = value
+            except (ValueError, TypeError) as error:
+                reason = str(error).strip().splitlines()[-1].strip()
+                raise OptionError(f"Option {key}={value!r} is invalid: {reason}.") from None
+        return config
+
+    def _attach(self, model: Any, block: Any, edits: Edits, **state: Any) -> Any:
+        """Add the finished block, and return the token that removes it."""
+        model.add_component(BLOCK, block)
+        block.private_data(_SCOPE).update(state, edits=edits)
+        return ReverseTransformationToken(type(self), model, [], {"block": block})
+
+    def _reverse(self, model: Any, token: Any) -> None:
+        block = model.component(BLOCK)
+        if (
+            not isinstance(token, ReverseTransformationToken)
+            or token.transformation is not type(self)
+            or token.reverse_dict["block"] is not block
+        ):
+            raise OptionError(
+                f"reverse is not the token of the transformation in force on {model.name!r}. "
+                "Pass what apply_to returned, once, with the same model and not a clone."
+            )
+        state_of(block)["edits"].undo()
+        owned = ComponentSet(block.component_data_objects())
+        for suffix in model.model().component_objects(Suffix):
+            for key in [key for key in suffix if key in owned]:
+                del suffix[key]
+        model.del_component(block)
+
+
+def state_of(block: Any) -> dict[str, Any]:
+    """What a transformation stored on its block. It survives cloning and pickling."""
+    if _SCOPE not in (getattr(block, "_private_data", None) or {}):
+        return {}
+    return block.private_data(_SCOPE)
+
+
+def refuse_second_application(model: Any) -> None:
+    owners = list(model.block_data_objects(descend_into=Block))
+    parent = model.parent_block()
+    while parent is not None:
+        owners.append(parent)
+        parent = parent.parent_block()
+    for owner in owners:
+        if state_of(owner.component(BLOCK)):
+            raise ModelError(
+                f"Block {owner.component(BLOCK).name!r} shows that the model is already "
+                "transformed. Undo that with reverse=token, or use create_using on the original."
+            )
+    if hasattr(model, BLOCK):
+        raise ModelError(f"Model {model.name!r} has its own component {BLOCK!r}. Rename it.")
+
+
+def _on_clone(value: Any, memo: dict[Any, Any]) -> Any:
+    if isinstance(value, ComponentBase):
+        return memo.get(id(value), value)
+    if isinstance(value, Mapping):
+        return {key: _on_clone(item, memo) for key, item in value.items()}
+    is_numbers = hasattr(value, "shape") and getattr(value, "dtype", None) != "O"
+    if hasattr(value, "__iter__") and not (is_numbers or isinstance(value, str)):
+        # Graphs iterate too, but hold no components.
+        return value if hasattr(value, "edges") else [_on_clone(item, memo) for item in value]
+    return value

@@ -1,0 +1,182 @@
+"""Independent references for the tests: brute force and a plain LP."""
+
+import csv
+import itertools
+import warnings
+from pathlib import Path
+
+import networkx as nx
+import numpy as np
+import pyomo.environ as pyo
+import pytest
+from scipy.optimize import linprog
+
+import pyomo_lbb as lbb
+
+ROOT = Path(__file__).resolve().parents[1]
+INSTANCES = ROOT.parent / "shared" / "instances"
+
+
+def instance(name):
+    if not INSTANCES.is_dir():
+        pytest.skip("the public instances are not in ../shared/instances")
+    return INSTANCES / name
+
+
+def reference(name, column):
+    with instance("reference.csv").open() as file:
+        return next(float(row[column]) for row in csv.DictReader(file) if row["file"] == name)
+
+
+def feasible_points(problem):
+    points = np.array(list(itertools.product((0, 1), repeat=problem.size)))
+    activity = points @ problem.A.toarray().T
+    return points[((activity >= problem.lower - 1e-9) & (activity <= problem.upper + 1e-9)).all(1)]
+
+
+def costs_at(problem, points):
+    return np.einsum("pi,ij,pj->p", points, problem.Q.toarray(), points) + problem.constant
+
+
+def sign(problem):
+    return 1 if problem.sense == "min" else -1
+
+
+def optimum(problem):
+    """The optimum by brute force; infinite when there is no feasible point."""
+    costs = sign(problem) * costs_at(problem, feasible_points(problem))
+    return sign(problem) * costs.min(initial=np.inf)
+
+
+KINDS = ("free", "equalities", "knapsack", "mixed", "assignment", "packing", "path", "decimals")
+
+
+def random_problem(seed, scale=1.0, size=7):
+    """A small feasible problem; consecutive seeds run through the kinds of rows."""
+    random = np.random.default_rng(seed)
+    kind, rows = KINDS[seed % len(KINDS)], {}
+    x = random.integers(0, 2, size)
+    if kind in ("equalities", "mixed"):
+        B = random.integers(-1, 3, (2 if kind == "equalities" else 1, size))
+        rows.update(B=B, b=B @ x)
+    if kind == "knapsack":
+        weights = random.integers(1, 10, size)
+        rows.update(A=[weights], upper=weights.sum() // 3)
+    if kind == "mixed":
+        A = random.integers(-3, 4, (3, size)) * (random.random((3, size)) < 0.6)
+        rows.update(A=A, lower=A @ x - [1, np.inf, 0], upper=A @ x + [2, 1, np.inf])
+    if kind == "assignment":
+        size = 9
+        rows.update(B=lbb.generators.qap(3).A, b=np.ones(6))
+    if kind == "packing":
+        A = np.vstack([random.random((4, size)) < 0.45, random.integers(1, 5, size)])
+        rows.update(A=A, upper=[1, 1, 1, 1, 6])
+    if kind == "path":
+        G, s, t = random_dag(seed, vertices=5, arcs=8)
+        size = G.number_of_edges()
+        rows.update(flow_rows(G, s, t))
+    if kind == "decimals":
+        weights = random.integers(1, 5, size)
+        rows.update(B=[weights * 0.1], b=[(weights @ x) / 10])
+    Q = random.integers(-9, 10, (size, size)) * (random.random((size, size)) < 0.6)
+    sense = ("min", "max")[random.integers(2)]
+    return lbb.BQP(scale * Q, **rows, constant=scale * random.integers(-5, 6), sense=sense)
+
+
+def random_dag(seed, vertices=6, arcs=11):
+    """A multigraph with shuffled arcs, a path from 0 to the last vertex, and often dead arcs."""
+    random = np.random.default_rng(seed)
+    stops = [0, *sorted(random.choice(range(1, vertices - 1), 2, replace=False)), vertices - 1]
+    pairs = list(itertools.pairwise(stops))
+    while len(pairs) < arcs:
+        u = random.integers(vertices - 1)
+        pairs.append((u, min(u + random.geometric(0.6), vertices - 1)))
+    G = nx.MultiDiGraph()
+    G.add_nodes_from(random.permutation(vertices).tolist())
+    G.add_edges_from(random.permutation(pairs).tolist())
+    return G, 0, vertices - 1
+
+
+def flow_rows(G, s, t):
+    B = -nx.incidence_matrix(G, oriented=True).toarray()
+    return {"B": B, "b": [(v == s) - (v == t) for v in G]}
+
+
+def path_vectors(G, s, t):
+    arcs = list(G.edges)
+    paths = nx.all_simple_edge_paths(G, s, t)
+    return np.array([[arc in path for arc in arcs] for path in paths], int)
+
+
+def plain_lp(problem, method, matrices=()):
+    """The relaxation as defined, with no reduction, over W = [[1, x'], [x, X]]."""
+    size = problem.size
+    unit = np.eye(size + 1)
+    pairs = list(zip(*np.triu_indices(size + 1)))
+
+    def row(matrix):
+        return [matrix[i, j] + matrix[j, i] * (i != j) for i, j in pairs]
+
+    def product(first, second):
+        return row(np.outer(first, second))
+
+    x, complements = list(unit[1:]), list(unit[0] - unit[1:])
+    factors = [unit[0], *(x if method != "lbb" else []), *(complements if method == "rlt1" else [])]
+    slacks = [
+        np.r_[-side * bound, side * a]
+        for a, low, high in zip(problem.A.toarray(), problem.lower, problem.upper)
+        for side, bound in ((1, low), (-1, high))
+        if np.isfinite(bound)
+    ]
+    at_least = [product(slack, factor) for slack in slacks for factor in factors]
+    at_least += [
+        product(c, f) for c in complements for f in (factors if method == "rlt1" else [unit[0]])
+    ]
+    equal = [product(unit[0], unit[0])] + [product(v, c) for v, c in zip(x, complements)]
+    for Q, c in matrices:
+        equal.append(row(np.pad(Q, (1, 0)) - np.outer(unit[0], np.r_[0, c])))
+    cost = row(sign(problem) * np.pad(problem.Q.toarray(), (1, 0)))
+    result = linprog(
+        cost, -np.array(at_least), np.zeros(len(at_least)), equal, np.eye(len(equal))[0],
+        options={"presolve": False},
+    )  # fmt: skip
+    assert result.status in (0, 3), result.message
+    return sign(problem) * (result.fun if result.status == 0 else -np.inf) + problem.constant
+
+
+def solve_block(model, name="highs", **options):
+    """The value of a transformed model; infinite in the model's favour when unbounded."""
+    results = pyo.SolverFactory(name).solve(model, load_solutions=False, options=options)
+    condition = str(results.solver.termination_condition)
+    if condition != "optimal":
+        assert condition in ("unbounded", "infeasible", "infeasibleOrUnbounded"), condition
+        return None
+    model.solutions.load_from(results)
+    for variable in model.component_data_objects(pyo.Var):
+        if variable.value is None:
+            variable.set_value(0, skip_validation=True)
+    return pyo.value(model.lbb.objective)
+
+
+def relaxed(model, **options):
+    if isinstance(model, lbb.BQP):
+        model = lbb.to_pyomo(model)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", lbb.LBBWarning)
+        return pyo.TransformationFactory("lbb.relax").create_using(model, **options)
+
+
+def relaxed_value(problem, **options):
+    value = solve_block(relaxed(problem, **options))
+    return -sign(problem) * np.inf if value is None else value
+
+
+def snapshot(model):
+    """Everything about a model that a refusal or a reversal must leave as it was."""
+    variables = [
+        (v.name, str(v.domain), str(v._lb), str(v._ub), v.fixed, v.value)
+        for v in model.component_data_objects(pyo.Var)
+    ]
+    parts = model.component_data_objects((pyo.Constraint, pyo.Objective))
+    components = [(c.name, c.active) for c in model.component_objects()]
+    return variables, [(p.name, p.active, str(p.expr)) for p in parts], components
