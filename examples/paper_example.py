@@ -1,6 +1,7 @@
 """Hu and Sotirov's Example: on the complete symmetric digraph K*_5, LBB* beats RLT1."""
 
 import itertools
+import warnings
 
 import networkx as nx
 import numpy as np
@@ -37,5 +38,6 @@ def bound(**options):
 
 
 # The flow rows also admit a path plus cycles, so the simple paths have to be declared.
+warnings.simplefilter("ignore", lbb.LBBWarning)  # the spanning set caps the products here
 rlt1, lbb_star = bound(method="rlt1"), bound(method="lbb_star", points=paths)
 print(f"RLT1 {rlt1:.4f}, LBB* {abs(lbb_star):.4f}")

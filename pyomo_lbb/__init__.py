@@ -11,14 +11,18 @@ from pyomo_lbb.errors import (
     FormatError,
     LBBError,
     LBBWarning,
+    LinearizationUnknownError,
     ModelError,
+    NotLinearizableError,
     OptionError,
     SizeLimitError,
 )
+from pyomo_lbb.plugins import linearize as _linearize  # noqa: F401
 from pyomo_lbb.plugins import relax as _relax  # noqa: F401
+from pyomo_lbb.plugins import spanning_set as _spanning_set  # noqa: F401
 
 if TYPE_CHECKING:
-    from pyomo_lbb import generators
+    from pyomo_lbb import generators, qspp
     from pyomo_lbb.formats import read
     from pyomo_lbb.plugins.construction import to_pyomo
     from pyomo_lbb.plugins.extraction import from_pyomo
@@ -31,16 +35,19 @@ __all__ = [
     "FormatError",
     "LBBError",
     "LBBWarning",
+    "LinearizationUnknownError",
     "ModelError",
+    "NotLinearizableError",
     "OptionError",
     "SizeLimitError",
     "from_pyomo",
     "generators",
+    "qspp",
     "read",
     "to_pyomo",
 ]
 
-_MODULES = ("generators",)
+_MODULES = ("generators", "qspp")
 _HOMES = {
     "BQP": "problem",
     "from_pyomo": "plugins.extraction",

@@ -1,5 +1,9 @@
 """The exceptions and the warning of the package."""
 
+import inspect
+import warnings
+from typing import Any
+
 
 class LBBError(Exception):
     """Root of every error that pyomo_lbb raises on purpose."""
@@ -21,5 +25,29 @@ class SizeLimitError(LBBError):
     """The work asked for is past a stated limit."""
 
 
+class NotLinearizableError(LBBError):
+    """No linear function equals the objective on the feasible set.
+
+    ``witness`` proves it: its feasible ``points`` (the names of the binaries at 1) cancel when
+    summed with its ``weights``, but their ``costs`` do not.
+    """
+
+    def __init__(self, message: str, witness: Any = None) -> None:
+        super().__init__(message)
+        self.witness = witness
+
+
+class LinearizationUnknownError(LBBError):
+    """Neither a linear equal of the objective nor a witness against one was found."""
+
+
 class LBBWarning(UserWarning):
     """The result is valid, but may be weaker than the caller expects."""
+
+
+def warn(message: str) -> None:
+    """Warn at the first caller outside this package and Pyomo."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").split(".")[0] in ("pyomo", "pyomo_lbb"):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, LBBWarning, stacklevel=level)

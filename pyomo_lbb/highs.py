@@ -53,7 +53,7 @@ def load(lp: LP, integer: Array | None = None, **options: Any) -> highspy.Highs:
     return solver
 
 
-def configure(solver: highspy.Highs, **options: Any) -> None:
+def configure(solver: highspy.Highs, /, **options: Any) -> None:
     """Set options. HiGHS itself would ignore a bad one."""
     for name, value in options.items():
         if solver.setOptionValue(name, value) != highspy.HighsStatus.kOk:

@@ -205,6 +205,11 @@ class BQP:
         return np.diff(self._extras.columns.indptr) > 0
 
     @cached_property
+    def _ties(self) -> Array:
+        """Rows that hold both binaries and other variables."""
+        return self._has_extras & (np.diff(self.A.indptr) + np.diff(self._row_products.indptr) > 0)
+
+    @cached_property
     def _is_plain(self) -> Array:
         """Rows that are linear and hold binaries only. Only these can be multiplied."""
         return ~self._has_extras & (np.diff(self._row_products.indptr) == 0)

@@ -9,6 +9,7 @@ import networkx as nx
 import numpy as np
 import pyomo.environ as pyo
 import pytest
+from scipy.linalg import null_space
 from scipy.optimize import linprog
 
 import pyomo_lbb as lbb
@@ -106,6 +107,15 @@ def path_vectors(G, s, t):
     arcs = list(G.edges)
     paths = nx.all_simple_edge_paths(G, s, t)
     return np.array([[arc in path for arc in arcs] for path in paths], int)
+
+
+def svd_spanning_set(points):
+    size = points.shape[1]
+    i, j = np.triu_indices(size)
+    for vector in null_space(points[:, i] * points[:, j]).T:
+        Q = np.zeros((size, size))
+        Q[i, j] = vector
+        yield Q, np.zeros(size)
 
 
 def plain_lp(problem, method, matrices=()):

@@ -50,10 +50,10 @@ class MatrixSet:
         i, j = np.divmod(self.quadratic.indices.astype(np.int64), max(self.size, 1))
         return entry_rows(self.quadratic), i, j, self.quadratic.data
 
-    def joined(self, other: "MatrixSet") -> "MatrixSet":
+    def joined(self, *others: "MatrixSet") -> "MatrixSet":
         return MatrixSet(
-            sp.vstack([self.quadratic, other.quadratic], format="csr"),
-            sp.vstack([self.linear, other.linear], format="csr"),
+            sp.vstack([part.quadratic for part in (self, *others)], format="csr"),
+            sp.vstack([part.linear for part in (self, *others)], format="csr"),
         )
 
     def renumbered(self, positions: Array, size: int) -> "MatrixSet":

@@ -1,12 +1,16 @@
-"""Where a whole spanning set comes from."""
+"""Where a spanning set comes from: the paths of a DAG, or a list of the feasible points."""
 
 import numpy as np
 
 from pyomo_lbb.arrays import Array
 from pyomo_lbb.errors import ModelError, SizeLimitError
+from pyomo_lbb.linearization.dag_basis import DagBasis
 from pyomo_lbb.linearization.enumerated import spanning_matrices
 from pyomo_lbb.linearization.matrices import MatrixSet
 from pyomo_lbb.problem import BQP
+from pyomo_lbb.relaxation.lifted import check_size
+from pyomo_lbb.structure.network import Network
+from pyomo_lbb.structure.paths import Paths
 from pyomo_lbb.structure.points import enumerate_points
 
 _REMEDY = (
@@ -15,18 +19,31 @@ _REMEDY = (
 )
 
 
-def whole_spanning_set(problem: BQP, points: Array | None, max_points: int) -> MatrixSet:
+def whole_spanning_set(
+    problem: BQP,
+    network: Network | None,
+    points: Array | None,
+    max_points: int,
+    max_nonzeros: float,
+) -> MatrixSet:
     """Matrices that span all linearizable ones of ``points``, or else of the feasible set."""
+    if points is None and network and (paths := Paths.of(network)).are_all_of(problem):
+        return path_matrices(paths, problem.size, max_nonzeros)
     try:
         return spanning_matrices(all_points(problem, max_points) if points is None else points)
     except (ModelError, SizeLimitError) as error:
         raise type(error)(f"No whole spanning set can be had. {error} {_REMEDY}") from None
 
 
+def path_matrices(paths: Paths, size: int, max_nonzeros: float) -> MatrixSet:
+    basis = DagBasis(paths.dag, paths.live, paths.dead, size)
+    check_size(basis.estimate_nonzeros(), max_nonzeros)
+    return basis.matrices()
+
+
 def all_points(problem: BQP, max_points: int) -> Array:
     """Exactly the feasible values of the binaries; there is at least one."""
-    has_binaries = np.diff(problem.A.indptr) + np.diff(problem._row_products.indptr) > 0
-    for row in np.flatnonzero(problem._has_extras & has_binaries)[:1]:
+    for row in np.flatnonzero(problem._ties)[:1]:
         raise ModelError(
             f"Row {problem._row_names[row]!r} ties binaries to other variables, so the feasible "
             "set cannot be enumerated."

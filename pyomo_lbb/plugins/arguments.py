@@ -1,6 +1,6 @@
 """Turn options that mention Pyomo components into arrays over a problem."""
 
-from collections.abc import Iterable
+from collections.abc import Container, Iterable
 from typing import Any
 
 import numpy as np
@@ -26,11 +26,14 @@ def flatten(given: Any, ctype: type, option: str) -> list[Any]:
     return members
 
 
-def listed_binaries(given: Any, option: str = "variables") -> list[Any]:
+def listed_binaries(
+    given: Any, option: str = "variables", relaxed: Container[Any] = ()
+) -> list[Any]:
+    """The variables of an option. Those in ``relaxed`` were binary before lbb.relax."""
     variables = [] if given is None else flatten(given, Var, option)
     seen = ComponentSet()
     for variable in variables:
-        if not is_binary(variable):
+        if not is_binary(variable) and variable not in relaxed:
             raise OptionError(f"{option} lists {variable.name!r}, which is not binary. Remove it.")
         if variable in seen:
             raise OptionError(f"{option} lists {variable.name!r} twice. List it once.")
@@ -38,7 +41,7 @@ def listed_binaries(given: Any, option: str = "variables") -> list[Any]:
     return variables
 
 
-def refuse_foreign(model: Any, variables: list[Any]) -> None:
+def refuse_foreign(model: Any, variables: Iterable[Any]) -> None:
     for variable in variables:
         if variable.model() is not model.model():
             raise OptionError(
@@ -54,7 +57,7 @@ def default_order(source: Extraction) -> list[Any]:
             "The binaries belong to several Vars, so the order of matrices and points is "
             "ambiguous. Pass variables=[...]."
         )
-    return listed_binaries(list(owners))
+    return listed_binaries(list(owners), relaxed=source.positions())
 
 
 def positions_of(source: Extraction, variables: list[Any]) -> Array:
@@ -72,6 +75,8 @@ def given_matrices(source: Extraction, variables: list[Any], pairs: Any) -> Matr
     size = source.problem.size
     if pairs is None:
         return MatrixSet.empty(size)
+    if callable(pairs):
+        return collect_matrices(pairs(source.problem), size)
     variables = variables or default_order(source)
     return collect_matrices(pairs, len(variables)).renumbered(positions_of(source, variables), size)
 

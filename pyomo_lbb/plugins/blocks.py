@@ -9,6 +9,7 @@ from pyomo.core import (
     NonNegativeReals,
     Objective,
     Reals,
+    Set,
     Var,
     maximize,
     minimize,
@@ -20,7 +21,7 @@ from pyomo_lbb.arrays import Array
 from pyomo_lbb.plugins.extraction import Extraction
 from pyomo_lbb.plugins.writing import add_rows, index_set, labels, own_objective, row_bodies
 from pyomo_lbb.relaxation.dual import DualLP
-from pyomo_lbb.relaxation.lifted import Family, LiftedLP
+from pyomo_lbb.relaxation.lifted import LiftedLP
 
 #: The constraint of the lifted form that holds each family of rows.
 ROW_NAMES = {
@@ -42,24 +43,32 @@ def rewritten_rows(source: Extraction) -> Array:
 
 def lifted_block(source: Extraction, lp: LiftedLP) -> Any:
     block = Block(concrete=True)
-    pairs = np.column_stack(np.divmod(lp.columns.pairs, max(source.problem.size, 1)))
-    block.X = Var(index_set(pairs), domain=NonNegativeReals)
-    variables = [*source.variables, *block.X.values()]
-    for family in lp.families:
-        own = (
-            rewritten_rows(source)[lp.sides.row[family.index[:, 0]]] if family.name == "y" else None
-        )
-        add_family(block, ROW_NAMES[family.name], family, variables, own)
-    block.objective = own_objective(source.problem, lp.cost, variables)
+    block.X = Var(Set(dimen=2, initialize=[]), domain=NonNegativeReals, dense=False)
+    extend_lifted_block(block, source, lp)
+    block.objective = own_objective(source.problem, lp.cost, [*source.variables, *block.X.values()])
     return block
 
 
-def add_family(
-    block: Any, name: str, family: Family, variables: list[Any], only: Array | None = None
-) -> None:
-    kept = slice(None) if only is None else only
-    bodies = row_bodies(family.matrix[kept], variables)
-    add_rows(block, name, family.index[kept], bodies, family.rhs[kept], family.equal[kept])
+def extend_lifted_block(
+    block: Any, source: Extraction, lp: LiftedLP
+) -> list[tuple[Any, list[Any]]]:
+    """Add the columns and rows of ``lp`` that are missing. Return their indices by component."""
+    pairs = labels(np.column_stack(np.divmod(lp.columns.pairs, max(source.problem.size, 1))))
+    present = set(block.X)
+    added = [(block.X, [pair for pair in pairs if pair not in present])]
+    block.X.index_set().update(added[0][1])
+    variables = [*source.variables, *map(block.X.__getitem__, pairs)]
+    for family in lp.families:
+        name, wanted = ROW_NAMES[family.name], np.ones(len(family.rhs), bool)
+        if family.name == "y":
+            wanted = rewritten_rows(source)[lp.sides.row[family.index[:, 0]]]
+        if block.component(name) is not None:
+            present = set(block.component(name))
+            wanted &= np.array([key not in present for key in labels(family.index)], bool)
+        bodies = row_bodies(family.matrix[wanted], variables)
+        index, rhs, equal = family.index[wanted], family.rhs[wanted], family.equal[wanted]
+        added.append(add_rows(block, name, index, bodies, rhs, equal))
+    return added
 
 
 class CurrentBound(ScalarParam):

@@ -5,7 +5,12 @@ from typing import Any
 from pyomo.common.config import Bool, ConfigDict, ConfigValue, PositiveFloat, PositiveInt
 
 _SHARED: dict[str, tuple[Any, Any, str]] = {
-    "matrices": (None, None, "Pairs ``(Q_i, c_i)`` with ``x'Q_i x = c_i'x`` on the feasible set."),
+    "matrices": (
+        None,
+        None,
+        "Pairs ``(Q_i, c_i)`` with ``x'Q_i x = c_i'x`` on the feasible set, or a source of them: a "
+        "function that takes the ``BQP`` and returns such pairs, in the order of its ``names``.",
+    ),
     "variables": (
         None,
         None,

@@ -60,12 +60,9 @@ class Relax(ModelTransformation):
 
     CONFIG = CONFIG
 
-    def _apply_to(self, model: Any, **options: Any) -> Any:
+    def _transform(self, model: Any, config: Any) -> Any:
         from pyomo_lbb.plugins.relaxing import relax
 
-        config = self._configure(options)
-        if config.reverse is not None:
-            return self._reverse(model, config.reverse)
         block, edits, relaxation = relax(model, config)
         return self._attach(model, block, edits, relaxation=relaxation)
 

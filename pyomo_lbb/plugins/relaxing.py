@@ -1,6 +1,6 @@
 """The steps of ``lbb.relax``. Nothing here changes the model until the block is complete."""
 
-import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,8 +8,8 @@ import numpy as np
 from pyomo.common.gc_manager import PauseGC
 
 from pyomo_lbb.arrays import Array
-from pyomo_lbb.errors import LBBWarning, ModelError, OptionError
-from pyomo_lbb.linearization.matrices import check_matrices
+from pyomo_lbb.errors import ModelError, OptionError, warn
+from pyomo_lbb.linearization.matrices import MatrixSet, check_matrices
 from pyomo_lbb.linearization.sources import whole_spanning_set
 from pyomo_lbb.plugins import arguments
 from pyomo_lbb.plugins.blocks import certificate_block, lifted_block, rewritten_rows
@@ -29,10 +29,11 @@ class Relaxation:
     #: The problem row behind each side.
     side_rows: Array
     zero_pairs: Array
-    zero_products: bool
+    plan: Plan
+    matrices: MatrixSet
 
 
-def read_for_rewriting(model: Any, *, permanent: bool, include: list[Any]) -> Extraction:
+def read_for_rewriting(model: Any, *, permanent: bool, include: Sequence[Any] = ()) -> Extraction:
     """Extract a model that is about to get the block ``lbb``."""
     check_is_model(model)
     refuse_second_application(model)
@@ -55,7 +56,10 @@ def relax(model: Any, config: Any) -> tuple[Any, Edits, Relaxation]:
     variables = arguments.listed_binaries(config.variables)
     permanent = config.assume_fixed_vars_permanent
     source = read_for_rewriting(model, permanent=permanent, include=variables)
-    if not variables and (config.matrices is not None or config.points is not None):
+    needs_order = config.points is not None or not (
+        config.matrices is None or callable(config.matrices)
+    )
+    if needs_order and not variables:
         variables = arguments.default_order(source)
         if len(variables) > source.problem.size:
             source = read_for_rewriting(model, permanent=permanent, include=variables)
@@ -74,7 +78,8 @@ def relax(model: Any, config: Any) -> tuple[Any, Edits, Relaxation]:
     matrices = arguments.given_matrices(source, variables, config.matrices)
     check_matrices(problem, matrices, points)
     if config.method == "lbb_star":
-        matrices = matrices.joined(whole_spanning_set(problem, points, config.max_points))
+        limits = config.max_points, config.max_nonzeros
+        matrices = matrices.joined(whole_spanning_set(problem, plan.network, points, *limits))
     lp = build_lifted(
         problem, plan, matrices, max_nonzeros=config.max_nonzeros, keep_diagonal=form != "lifted"
     )
@@ -93,7 +98,7 @@ def relax(model: Any, config: Any) -> tuple[Any, Edits, Relaxation]:
         for index, variable in enumerate(source.variables):
             if variable.is_integer():
                 edits.relax(variable, binary=index < problem.size)
-    return block, edits, Relaxation(source, form, lp.sides.row, lp.zero_pairs, plan.zero_products)
+    return block, edits, Relaxation(source, form, lp.sides.row, lp.zero_pairs, plan, matrices)
 
 
 def _form(config: Any) -> str:
@@ -110,9 +115,7 @@ def _warn_if_uncapped(source: Extraction, plan: Plan, method: str) -> None:
     pair = uncapped_product(source.problem, plan)
     if pair:
         first, second = (source.problem.names[index] for index in pair)
-        warnings.warn(
+        warn(
             f"Method {method!r} may be unbounded: no multiplied row is known to cap the product "
-            f"of {first!r} and {second!r}. Method 'rlt1' caps every product.",
-            LBBWarning,
-            stacklevel=5,
+            f"of {first!r} and {second!r}. Method 'rlt1' caps every product."
         )

@@ -1,10 +1,10 @@
 """What the transformations share: options, the block ``lbb``, and undoing."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from pyomo.common.collections import ComponentSet
+from pyomo.common.collections import ComponentMap, ComponentSet
 from pyomo.common.config import ConfigDict
 from pyomo.core import Block, Reals, Suffix, UnitInterval
 from pyomo.core.base.component import ComponentBase
@@ -14,6 +14,7 @@ from pyomo_lbb.errors import ModelError, OptionError
 
 BLOCK = "lbb"
 _SCOPE = "pyomo_lbb"
+_COMPONENT_OPTIONS = {"variables", "multiply", "arcs", "incumbent"}
 
 
 @dataclass
@@ -50,11 +51,34 @@ class ModelTransformation(Transformation):
 
     CONFIG: ConfigDict
 
+    def _transform(self, model: Any, config: Any) -> Any:
+        """Change the model, and return the token that undoes it."""
+        raise NotImplementedError
+
+    def _apply_to(self, model: Any, **options: Any) -> Any:
+        config = self._configure(options)
+        if config.reverse is None:
+            return self._transform(model, config)
+        block, token = model.component(BLOCK), config.reverse
+        if (
+            not isinstance(token, ReverseTransformationToken)
+            or token.transformation is not type(self)
+            or not self._is_in_force(block, token.reverse_dict)
+        ):
+            raise OptionError(
+                f"reverse is not the token of the transformation in force on {model.name!r}. "
+                "Pass what apply_to returned, once, with the same model and not a clone."
+            )
+        return self._undo(model, block, token.reverse_dict)
+
     def _create_using(self, model: Any, **options: Any) -> Any:
         # Pyomo's own version deep-copies every option, which fails on an iterator.
+        options = {**options.pop("options", {}), **options}
         memo: dict[Any, Any] = {}
         clone = model.clone(memo)
-        self._apply_to(clone, **{key: _on_clone(value, memo) for key, value in options.items()})
+        # Nodes and costs hold no components, and a tuple must not turn into a list.
+        mapped = {key: _on_clone(options[key], memo) for key in _COMPONENT_OPTIONS & set(options)}
+        self._apply_to(clone, **{**options, **mapped})
         return clone
 
     def _configure(self, options: dict[str, Any]) -> Any:
@@ -76,23 +100,21 @@ class ModelTransformation(Transformation):
         block.private_data(_SCOPE).update(state, edits=edits)
         return ReverseTransformationToken(type(self), model, [], {"block": block})
 
-    def _reverse(self, model: Any, token: Any) -> None:
-        block = model.component(BLOCK)
-        if (
-            not isinstance(token, ReverseTransformationToken)
-            or token.transformation is not type(self)
-            or token.reverse_dict["block"] is not block
-        ):
-            raise OptionError(
-                f"reverse is not the token of the transformation in force on {model.name!r}. "
-                "Pass what apply_to returned, once, with the same model and not a clone."
-            )
+    def _is_in_force(self, block: Any, undo: dict[str, Any]) -> bool:
+        return undo["block"] is block
+
+    def _undo(self, model: Any, block: Any, undo: dict[str, Any]) -> None:
         state_of(block)["edits"].undo()
-        owned = ComponentSet(block.component_data_objects())
-        for suffix in model.model().component_objects(Suffix):
-            for key in [key for key in suffix if key in owned]:
-                del suffix[key]
+        forget(model, block.component_data_objects())
         model.del_component(block)
+
+
+def forget(model: Any, components: Iterable[Any]) -> None:
+    """Remove what a solver stored for components that are about to be deleted."""
+    owned = ComponentSet(components)
+    for suffix in model.model().component_objects(Suffix):
+        for key in [key for key in suffix if key in owned]:
+            del suffix[key]
 
 
 def state_of(block: Any) -> dict[str, Any]:
@@ -121,10 +143,10 @@ def refuse_second_application(model: Any) -> None:
 def _on_clone(value: Any, memo: dict[Any, Any]) -> Any:
     if isinstance(value, ComponentBase):
         return memo.get(id(value), value)
+    if isinstance(value, ComponentMap):
+        return ComponentMap((_on_clone(key, memo), item) for key, item in value.items())
     if isinstance(value, Mapping):
         return {key: _on_clone(item, memo) for key, item in value.items()}
-    is_numbers = hasattr(value, "shape") and getattr(value, "dtype", None) != "O"
-    if hasattr(value, "__iter__") and not (is_numbers or isinstance(value, str)):
-        # Graphs iterate too, but hold no components.
-        return value if hasattr(value, "edges") else [_on_clone(item, memo) for item in value]
+    if isinstance(value, Iterable) and not isinstance(value, str):
+        return [_on_clone(item, memo) for item in value]
     return value

@@ -46,8 +46,11 @@ def add_rows(
     equal: Array,
     *,
     at_least: bool = True,
-) -> None:
-    """Add ``body >= rhs`` (or ``<=``, or ``==``) to the indexed constraint ``name`` of a block."""
+) -> tuple[Any, list[Any]]:
+    """Add ``body >= rhs`` (or ``<=``, or ``==``) to the indexed constraint ``name`` of a block.
+
+    Returns that constraint and the new indices.
+    """
     if block.component(name) is None:
         block.add_component(name, Constraint(Set(dimen=index.shape[1], initialize=[])))
     rows, keys = block.component(name), labels(index)
@@ -57,16 +60,19 @@ def add_rows(
             rows[key] = EqualityExpression((body, side))
         else:
             rows[key] = InequalityExpression((side, body) if at_least else (body, side), False)
+    return rows, keys
 
 
-def own_objective(problem: BQP, cost: Array, variables: Sequence[Any]) -> Objective:
-    """The objective ``min cost'v`` of the algorithms, in the problem's sense and constant."""
+def own_objective(
+    problem: BQP, cost: Array, variables: Sequence[Any], offset: float = 0.0
+) -> Objective:
+    """The objective ``min cost'v + offset``, in the problem's own sense and constant."""
     used = np.flatnonzero(cost).tolist()
     terms = _monomials((problem._sign * cost[used]).tolist(), (variables[k] for k in used))
     # Some writers and solvers fail on an objective with no variable.
     terms = terms or _monomials([0.0], variables[:1])
     sense = minimize if problem.sense == "min" else maximize
-    return Objective(expr=LinearExpression([*terms, problem.constant]), sense=sense)
+    return Objective(expr=LinearExpression([*terms, problem._report(offset)]), sense=sense)
 
 
 def _monomials(values: Iterable[float], variables: Iterable[Any]) -> list[Any]:

@@ -53,6 +53,15 @@ class Dag:
         ordered |= self.reaches[self.head[second], self.tail[first]]
         return ordered & self.is_live[first] & self.is_live[second]
 
+    def distances(self, weights: Array) -> Array:
+        """Shortest distances from the source, for each column of arc weights."""
+        distances = np.full((self.order, weights.shape[1]), np.inf)
+        distances[self.source] = 0
+        for vertex, arcs in enumerate(self.incoming):
+            if len(arcs) and vertex != self.source:
+                distances[vertex] = (distances[self.tail[arcs]] + weights[arcs]).min(axis=0)
+        return distances
+
     def restricted(self, arcs: Array) -> tuple["Dag", Array]:
         """The graph of these arcs alone, and the old number of each of its vertices."""
         ends = [self.tail[arcs], self.head[arcs], np.array([self.source, self.target])]

@@ -40,10 +40,6 @@ class Network:
         arcs[self.variables] = np.arange(len(self.variables))
         return arcs
 
-    def is_all_of(self, problem: BQP) -> bool:
-        """Whether the feasible points are exactly the paths."""
-        return len(self.variables) == problem.size and (self.rows >= 0).sum() == len(problem.lower)
-
 
 def unit_rows(problem: BQP, among: Array) -> tuple[Array, Sparse, Array, Array]:
     """Equalities in the mask ``among`` that scale to entries and a side in {-1, 0, 1}.
@@ -67,8 +63,7 @@ def find_network(problem: BQP, among: Array | None = None) -> Network | None:
         return None
     best = None
     for kept in islice(_selections(signs, _distinct(signs, supply)), _MAX_ATTEMPTS):
-        for members in _components(signs[kept]):
-            part = kept[members]
+        for part in _candidates(signs, supply, kept):
             found = _as_network(signs[part], supply[part], rows[part], scale[part])
             if found and (best is None or _merit(found) > _merit(best)):
                 best = found
@@ -113,13 +108,19 @@ def _selections(signs: Sparse, kept: Array) -> Iterator[Array]:
             stack.append(np.delete(kept, rival))
 
 
-def _components(signs: Sparse) -> Iterator[Array]:
-    pattern = abs(signs)
+def _candidates(signs: Sparse, supply: Array, kept: Array) -> Iterator[Array]:
+    """The connected sets among the rows ``kept``, also without one of a few rows with supply.
+
+    A side constraint on the arcs of a vertex whose row is left out crowds no variable.
+    """
+    pattern = abs(signs[kept])
     _, label = connected_components(pattern @ pattern.T, directed=False)
     sizes = np.bincount(label)
     for component in np.argsort(-sizes, kind="stable")[:_MAX_COMPONENTS]:
         if sizes[component] <= MAX_VERTICES:
-            yield np.flatnonzero(label == component)
+            yield (part := kept[label == component])
+            if len(supplied := np.flatnonzero(supply[part])) == 3:
+                yield from (np.delete(part, row) for row in supplied)
 
 
 def _as_network(signs: Sparse, supply: Array, rows: Array, scale: Array) -> Network | None:
@@ -134,7 +135,7 @@ def _as_network(signs: Sparse, supply: Array, rows: Array, scale: Array) -> Netw
     links = (np.r_[u, u + count], np.r_[v + count * clash, v + count * ~clash])
     cover = sp.csr_array((np.ones(2 * len(u)), links), shape=(2 * count, 2 * count))
     _, label = connected_components(cover, directed=False)
-    if label[0] == label[count]:
+    if label[0] == label[count] or label.max() > 1:
         return None
     flip = np.where(label[:count] == label[0], 1.0, -1.0)
     supply = np.append(flip * supply, -(flip @ supply))

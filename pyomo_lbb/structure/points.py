@@ -66,18 +66,24 @@ def satisfy_rows(problem: BQP, points: Array) -> Array:
     return np.all(holds | problem._has_extras, axis=1)
 
 
-def sample_points(problem: BQP) -> Array:
-    """A few feasible points, from short MILP solves with seeded random costs. Maybe none."""
+def linear_relaxation(problem: BQP) -> highs.LP:
+    """The linear rows and the bounds, over the binaries and the other variables, without costs."""
     extras, size = problem._extras, problem.size
     linear = np.diff(problem._row_products.indptr) == 0
     matrix = sp.hstack([problem.A, extras.columns], format="csr")[linear]
     lower, upper = np.r_[np.zeros(size), extras.lower], np.r_[np.ones(size), extras.upper]
+    sides = problem.lower[linear], problem.upper[linear]
+    return highs.LP(np.zeros(len(lower)), matrix, *sides, lower, upper)
+
+
+def sample_points(problem: BQP) -> Array:
+    """A few feasible points, from short MILP solves with seeded random costs. Maybe none."""
+    extras, size, lp = problem._extras, problem.size, linear_relaxation(problem)
     integer = np.r_[np.ones(size, bool), extras.integer]
     random, points = np.random.default_rng(0), []
     with highs.borrowed_threads():
         for _ in range(_SAMPLES):
-            cost = np.r_[random.normal(size=size), np.zeros(len(extras))]
-            lp = highs.LP(cost, matrix, problem.lower[linear], problem.upper[linear], lower, upper)
+            lp.cost[:size] = random.normal(size=size)
             solver = highs.load(lp, integer, time_limit=0.5, mip_rel_gap=0.5)
             solver.run()
             solution = solver.getSolution()

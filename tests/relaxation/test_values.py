@@ -4,9 +4,7 @@ import os
 import shutil
 import tracemalloc
 
-import numpy as np
 import pytest
-from scipy.linalg import null_space
 
 import pyomo_lbb as lbb
 from pyomo_lbb.relaxation.lifted import build_lifted
@@ -21,20 +19,11 @@ def near(value):
     return pytest.approx(value, rel=1e-6, abs=1e-6)
 
 
-def svd_spanning_set(points):
-    size = points.shape[1]
-    i, j = np.triu_indices(size)
-    for vector in null_space(points[:, i] * points[:, j]).T:
-        Q = np.zeros((size, size))
-        Q[i, j] = vector
-        yield Q, np.zeros(size)
-
-
 @pytest.mark.parametrize("seed", SEEDS)
 @pytest.mark.parametrize("form", ["lifted", "certificate"])
 def test_each_method_equals_its_plain_lp(seed, form):
     problem = random_problem(seed)
-    spanning = list(svd_spanning_set(support.feasible_points(problem)))
+    spanning = list(support.svd_spanning_set(support.feasible_points(problem)))
     options = {"form": form, "zero_products": False}
     rlt1 = plain_lp(problem, "rlt1")
     assert relaxed_value(problem, method="rlt1", **options) == near(rlt1)

@@ -5,6 +5,7 @@ from scipy.optimize import linprog
 import pyomo_lbb as lbb
 from pyomo_lbb.structure.implied import implied_upper_bounds
 from pyomo_lbb.structure.network import find_network
+from pyomo_lbb.structure.paths import Paths
 from pyomo_lbb.structure.zero_products import are_zero, zero_matrix
 from tests.support import feasible_points, flow_rows, random_dag, random_problem
 
@@ -17,7 +18,7 @@ def test_zero_products_are_zero(seed):
     assert not (points.T @ points)[zero].any()
     i, j = np.triu_indices(problem.size, 1)
     assert np.array_equal(are_zero(problem, network, i * problem.size + j), zero[i, j])
-    if network and network.is_all_of(problem):
+    if network and Paths.of(network).are_all_of(problem):
         assert np.array_equal(zero[i, j], (points.T @ points)[i, j] == 0)
 
 

@@ -1,0 +1,83 @@
+"""How the paths of a DAG relate to the feasible set of a problem."""
+
+from dataclasses import dataclass
+from itertools import product
+
+import numpy as np
+
+from pyomo_lbb import highs
+from pyomo_lbb.arrays import Array, Sparse, from_entries
+from pyomo_lbb.problem import BQP
+from pyomo_lbb.structure.dag import Dag
+from pyomo_lbb.structure.network import Network
+from pyomo_lbb.structure.points import linear_relaxation
+
+_ROWS_AT_ONCE = 256
+
+
+@dataclass(frozen=True)
+class Paths:
+    """At every feasible point, the binaries ``live`` form an s-t path and the ``dead`` are 0."""
+
+    dag: Dag
+    live: Array
+    dead: Array
+
+    @classmethod
+    def of(cls, network: Network) -> "Paths":
+        is_live = network.dag.is_live
+        dag, _ = network.dag.restricted(np.flatnonzero(is_live))
+        return cls(dag, network.variables[is_live], network.variables[~is_live])
+
+    def are_all_of(self, problem: BQP) -> bool:
+        """Whether the converse holds too: every binary is an arc, and every path is feasible."""
+        if len(self.live) + len(self.dead) < problem.size:
+            return False
+        if problem._ties.any() or problem._row_products.nnz:
+            return False
+        rows = np.flatnonzero(problem._is_plain)
+        for piece in np.array_split(rows, 1 + len(rows) // _ROWS_AT_ONCE):
+            weights, slack = (
+                problem.A[piece][:, self.live].toarray().T,
+                problem._row_tolerance[piece],
+            )
+            least = self.dag.distances(np.hstack([weights, -weights]))[self.dag.target]
+            if np.any(least < np.r_[problem.lower[piece] - slack, -problem.upper[piece] - slack]):
+                return False
+        return True
+
+    def unforced_vertex(self, problem: BQP) -> int | None:
+        """A vertex whose flow balance does not follow from the linear rows, if there is one."""
+        dag = self.dag
+        balances = from_entries(
+            np.repeat([1, -1], len(self.live)),
+            np.r_[dag.tail, dag.head],
+            np.r_[self.live, self.live],
+            (dag.order, problem.size),
+        )
+        supply = np.zeros(dag.order)
+        supply[[dag.source, dag.target]] = 1, -1
+        unforced = np.flatnonzero(~_are_forced(problem, balances, supply))
+        return int(unforced[0]) if len(unforced) else None
+
+    def with_dead(self, problem: BQP, candidates: list[int]) -> "Paths":
+        """These paths, with the candidates that the linear rows force to 0 as dead arcs."""
+        dead = np.setdiff1d(candidates, self.live).astype(int)
+        units = from_entries(np.ones(len(dead)), range(len(dead)), dead, (len(dead), problem.size))
+        return Paths(self.dag, self.live, dead[_are_forced(problem, units, np.zeros(len(dead)))])
+
+
+def _are_forced(problem: BQP, rows: Sparse, values: Array) -> Array:
+    """Which integer ``rows`` take their value at every feasible point.
+
+    An LP that keeps an integer within 1/2 of a value proves that, whatever its tolerances.
+    """
+    forced, columns = np.ones(len(values), bool), np.arange(problem.size, dtype=np.int32)
+    with highs.borrowed_threads():
+        solver = highs.load(linear_relaxation(problem), solver="simplex")
+        for row, sign in product(range(len(values)), (1, -1)):
+            solver.changeColsCost(len(columns), columns, sign * rows[[row]].toarray()[0])
+            solver.run()
+            solved = solver.getModelStatus() == highs.ModelStatus.kOptimal
+            forced[row] &= solved and solver.getObjectiveValue() > sign * values[row] - 0.5
+    return forced
