@@ -1,0 +1,37 @@
+"""Write a file whole or not at all."""
+
+import os
+import secrets
+import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from pyomo_lbb.errors import FormatError
+
+
+@contextmanager
+def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
+    """Yield a scratch path with the same extension. On success it takes the place of ``path``."""
+    target = Path(os.path.realpath(path))
+    if target.exists() and not target.is_file():
+        raise FormatError(f"{path}: is not a regular file. Name a file to write.")
+    scratch = target.with_name(f".{secrets.token_hex(8)}{target.suffix}")
+    try:
+        if target.exists() and not os.access(target, os.W_OK):
+            raise PermissionError("it is read-only")
+        scratch.touch(exist_ok=False)
+        yield scratch
+        with scratch.open("rb+") as file:
+            os.fsync(file.fileno())
+        if target.exists():
+            shutil.copymode(target, scratch)
+        scratch.replace(target)
+    except OSError as error:
+        raise FormatError(
+            f"{path}: cannot be written ({error.strerror or error}). Check the folder and the "
+            "free space."
+        ) from None
+    finally:
+        with suppress(OSError):
+            scratch.unlink()

@@ -1,0 +1,64 @@
+"""The multipliers that prove a bound."""
+
+import os
+from dataclasses import dataclass
+from typing import Any
+
+from pyomo_lbb.arrays import Array
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Certificate:
+    """Weights of terms that are non-negative at every feasible point.
+
+    Taking the terms from the objective (negated, if it is maximised) leaves a quadratic that
+    :func:`pyomo_lbb.verify` bounds entry by entry. Any weights give a valid bound. A positive
+    weight of a row refers to its lower side and a negative one to its upper side. Matrices are
+    dense, sparse, or None for zero.
+
+    Attributes
+    ----------
+    y
+        ``y[r]`` weighs row r minus its side.
+    Y, V
+        ``Y[r, j]`` weighs that times ``x_j``, and ``V[r, j]`` that times ``1 - x_j``.
+    Omega, Lambda
+        Weights of ``x_i (1 - x_j)`` and of ``(1 - x_i)(1 - x_j)``.
+    F
+        Each column f gives the square ``(f[0] + f[1:]'x)^2``.
+    M
+        ``x'Mx`` is claimed to vanish on the feasible set, which the check enumerates.
+    infeasible
+        The terms are taken from zero instead of the objective. A positive bound on zero then
+        shows that no point is feasible.
+    """
+
+    y: Array
+    Y: Any = None
+    V: Any = None
+    Omega: Any = None
+    Lambda: Any = None
+    F: Any = None
+    M: Any = None
+    infeasible: bool = False
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a versioned ``.npz`` file. If that fails, an existing file stays as it was."""
+        from pyomo_lbb.proof.storage import save
+
+        save(self, path)
+
+    @staticmethod
+    def load(path: str | os.PathLike[str]) -> "Certificate":
+        """Read a file that :meth:`save` wrote. Raises ``FormatError`` for any other."""
+        from pyomo_lbb.proof.storage import load
+
+        return load(path)
+
+    def __repr__(self) -> str:
+        present = [name for name in MATRICES if getattr(self, name) is not None]
+        claim = "infeasibility" if self.infeasible else "a bound"
+        return f"<Certificate of {claim}: {', '.join(['y', *present])}>"
+
+
+MATRICES = ("Y", "V", "Omega", "Lambda", "F", "M")

@@ -1,0 +1,71 @@
+"""The part of the check that concerns variables other than the binaries.
+
+An unbounded variable turns the smallest error in its reduced cost into an infinite one. So these
+costs are exact, and missing bounds are derived from the rows where they can be.
+"""
+
+import math
+from fractions import Fraction
+
+import numpy as np
+
+from pyomo_lbb.arrays import Array, entry_rows
+from pyomo_lbb.problem import BQP
+
+_MAX_ROUNDS = 100
+
+
+def least_cost_of_others(problem: BQP, weight: int, y: Array) -> float:
+    """A lower bound on ``(weight * cost - columns'y)'u`` at feasible points."""
+    extras = problem._extras
+    if not len(extras):
+        return 0.0
+    if not np.isfinite(y).all():
+        return -math.inf
+    reduced = [weight * Fraction(cost) for cost in extras.cost.tolist()]
+    columns, multiplier = extras.columns, y[entry_rows(extras.columns)]
+    for entry in np.flatnonzero(multiplier).tolist():
+        reduced[columns.indices[entry]] -= Fraction(multiplier[entry]) * Fraction(
+            columns.data[entry]
+        )
+    total, derived = Fraction(0), None
+    for index, cost in enumerate(reduced):
+        end = (extras.upper if cost < 0 else extras.lower)[index] if cost else 0.0
+        if math.isinf(end):
+            derived = derived or _derived_bounds(problem)
+            end = derived[cost < 0][index]
+        if not math.isfinite(end):
+            return -math.inf
+        total += cost * Fraction(end)
+    return float(total) if abs(total) < 1e300 else -math.inf
+
+
+def _derived_bounds(problem: BQP) -> tuple[Array, Array]:
+    """The bounds of the other variables, with infinite ones replaced by what rows imply."""
+    extras, count = problem._extras, len(problem.lower)
+    lower, upper = extras.lower.copy(), extras.upper.copy()
+    reach = abs(problem.A).sum(axis=1) + abs(problem._row_products).sum(axis=1)
+    # Each side reads: the sum of value * u is at most its capacity.
+    capacity = np.r_[problem.upper + reach, reach - problem.lower]
+    row = np.r_[entry_rows(extras.columns), entry_rows(extras.columns) + count]
+    column, value = (
+        np.tile(extras.columns.indices, 2),
+        np.r_[extras.columns.data, -extras.columns.data],
+    )
+    for _ in range(_MAX_ROUNDS):
+        least = np.where(value > 0, lower[column], upper[column]) * value
+        is_open = np.isinf(least)
+        finite = np.where(is_open, 0, least)
+        room = capacity[row] - np.bincount(row, finite, 2 * count)[row] + finite
+        magnitude = (
+            np.abs(capacity) + np.bincount(row, np.abs(finite), 2 * count) + np.tile(reach, 2)
+        )
+        limit = (room + 1e-6 * magnitude[row]) / value
+        usable = np.isfinite(limit) & (np.bincount(row, is_open, 2 * count)[row] == is_open)
+        caps = usable & (value > 0) & np.isinf(upper[column])
+        floors = usable & (value < 0) & np.isinf(lower[column])
+        if not (caps | floors).any():
+            break
+        np.minimum.at(upper, column[caps], limit[caps])
+        np.maximum.at(lower, column[floors], limit[floors])
+    return lower, upper

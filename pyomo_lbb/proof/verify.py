@@ -1,0 +1,167 @@
+"""Recompute the bound that a certificate proves.
+
+The objective minus the certificate's terms is ``constant + linear'x + x'Rx``. Since
+``0 <= x_i x_j <= x_j``, a negative entry of ``R`` can be charged to the linear cost of its column,
+and the linear part is then bounded on the unit box. What rounding can have added is taken off.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from pyomo_lbb.arrays import Array, entry_rows, from_entries, row_magnitudes
+from pyomo_lbb.errors import ModelError
+from pyomo_lbb.problem import BQP
+from pyomo_lbb.proof.certificate import MATRICES, Certificate
+from pyomo_lbb.proof.other_variables import least_cost_of_others
+from pyomo_lbb.proof.vanishing import least_on_feasible_set
+
+EPS = float(np.finfo(float).eps)
+_ENTRIES_AT_ONCE = 4_000_000
+
+
+@np.errstate(all="ignore")
+def proved_bound(problem: BQP, certificate: Certificate, points: Array | None = None) -> float:
+    """The bound in the problem's own sense: infinite if it proves nothing, or infeasibility."""
+    y, Y, V, Omega, Lambda, F, M = _checked(problem, certificate)
+    A, size, weight = problem.A, problem.size, 0 if certificate.infeasible else problem._sign
+    rows = _Rows(problem)
+    if (rows.lower > rows.upper).any():
+        return problem._sign * math.inf
+    # A sum of n terms errs by less than n * EPS times the sum of their magnitudes.
+    deep = size + A.shape[0] + 16
+
+    y, sides, magnitude = rows.weigh(y[:, None], np.ones(len(y), bool))
+    y, constant, error = y[:, 0], float(sides[0]), deep * magnitude
+    R, linear = weight * problem.Q, -(y @ A)
+    if (products := problem._row_products).nnz:
+        values = products.data * y[entry_rows(products)]
+        i, j = np.divmod(products.indices, size)
+        R = R - from_entries(values, i, j, R.shape)
+        error += deep * np.abs(values).sum()
+    if Y is not None:
+        Y, sides, magnitude = rows.weigh(Y, problem._is_plain)
+        R, linear, error = R - A.T @ Y, linear + sides, error + rows.depth * magnitude
+    if V is not None:
+        V, sides, magnitude = rows.weigh(V, problem._is_plain)
+        R, linear = R + A.T @ V, linear - V.sum(axis=1) @ A - sides
+        constant, error = constant + sides.sum(), error + 2 * deep * magnitude
+    if Omega is not None:
+        Omega = (Omega + abs(Omega)) / 2
+        R, linear, error = R + Omega, linear - Omega.sum(axis=1), error + 2 * deep * Omega.sum()
+    if Lambda is not None:
+        Lambda = (Lambda + abs(Lambda)) / 2
+        R, linear = R - Lambda, linear + Lambda.sum(axis=0) + Lambda.sum(axis=1)
+        constant, error = constant - Lambda.sum(axis=0).sum(), error + 8 * deep * Lambda.sum()
+    if F is not None:
+        F = F.toarray() if sp.issparse(F) else F
+        R, linear, constant = R - F[1:] @ F[1:].T, linear - 2 * F[1:] @ F[0], constant - F[0] @ F[0]
+        error += (F.shape[1] + 16) * (np.abs(F).sum(axis=0) ** 2).sum()
+    if M is not None:
+        least = least_on_feasible_set(problem, M, points)
+        if least == math.inf:
+            return problem._sign * math.inf
+        R, constant, error = R - M, constant + least, error + 2 * deep * abs(M).sum()
+
+    i, j, value = _negative_pairs(R)
+    value = value * ~rows.are_overfilled(i, j)
+    charged = np.bincount(i, value, size) + np.bincount(j, value, size)
+    on_box = np.minimum(linear + R.diagonal() + charged / 2, 0).sum()
+    others = least_cost_of_others(problem, weight, y)
+    error += deep * (abs(on_box) + abs(value.sum())) + 4 * (abs(constant) + abs(others))
+    least = constant + on_box + others - 2 * EPS * error
+    if not math.isfinite(least) or not np.isfinite(R.data if sp.issparse(R) else R).all():
+        return -problem._sign * math.inf
+    if certificate.infeasible:
+        return problem._sign * (math.inf if least > 0 else -math.inf)
+    return problem._report(least - (EPS * abs(problem.constant) if least else 0))
+
+
+class _Rows:
+    """The rows, widened by the margin within which a point counts as feasible."""
+
+    def __init__(self, problem: BQP) -> None:
+        A, scale = problem.A, row_magnitudes(problem.A)
+        # A row of equal magnitudes moves in steps of that size, so its margin admits nothing.
+        is_exact = problem._is_plain.copy()
+        is_exact[entry_rows(A)[np.abs(A.data) != scale[entry_rows(A)]]] = False
+        for side in (problem.lower, problem.upper):
+            is_exact &= (side == 0) | (np.abs(side) == scale) | np.isinf(side)
+        margin = problem._row_tolerance * ~is_exact
+        self.problem, self.lower, self.upper = (
+            problem,
+            problem.lower - margin,
+            problem.upper + margin,
+        )
+        self.finite = [np.where(np.isinf(side), 0, side) for side in (self.lower, self.upper)]
+        extent = np.maximum(*np.abs(self.finite))
+        self.magnitude = np.bincount(entry_rows(A), np.abs(A.data), len(extent)) + extent
+        self.depth = np.bincount(A.indices).max(initial=0) + np.count_nonzero(extent) + 16
+
+    def weigh(self, weights: Any, allowed: Array) -> tuple[Any, Array, float]:
+        """The weights that have a side, each column's weighted sides, and the total magnitude."""
+        up = (weights + abs(weights)) / 2 * (allowed & np.isfinite(self.lower))[:, None]
+        down = (weights - abs(weights)) / 2 * (allowed & np.isfinite(self.upper))[:, None]
+        sides = up.T @ self.finite[0] + down.T @ self.finite[1]
+        return up + down, sides, float(self.magnitude @ (up - down).sum(axis=1))
+
+    def are_overfilled(self, i: Array, j: Array) -> Array:
+        """Whether ``x_i = x_j = 1`` breaks some row, whatever the other binaries are."""
+        plain, overfilled = self.problem._is_plain, np.zeros(len(i), bool)
+        A = self.problem.A
+        owner = np.r_[entry_rows(A), entry_rows(A) + A.shape[0]]
+        column, value = np.r_[A.indices, A.indices], np.r_[A.data, -A.data]
+        room = np.where(np.r_[plain, plain], np.r_[self.upper, -self.lower], np.inf)
+        room -= np.bincount(owner, np.minimum(value, 0), len(room))
+        room += (A.shape[1] + 16) * EPS * np.r_[self.magnitude, self.magnitude]
+        share = np.where((value > 0) & (room[owner] > 0), value / room[owner], 0)
+        kept = np.isin(owner, owner[share > 0.5]) & (share > 0)
+        if not len(i) or not kept.any():
+            return overfilled
+        shares = from_entries(share[kept], column[kept], owner[kept], (A.shape[1], len(room)))
+        step = max(_ENTRIES_AT_ONCE // np.diff(shares.indptr).max(), 1)
+        for start in range(0, len(i), step):
+            both = shares[i[start : start + step]] + shares[j[start : start + step]]
+            overfilled[start + entry_rows(both)[both.data > 1 + 4 * EPS]] = True
+        return overfilled
+
+
+def _negative_pairs(R: Any) -> tuple[Array, Array, Array]:
+    """The pairs i < j whose product has a negative coefficient, and that coefficient."""
+    both = R + R.T
+    if sp.issparse(both):
+        both = sp.coo_array(both)
+        kept = (both.data < 0) & (both.row < both.col)
+        return both.row[kept], both.col[kept], both.data[kept]
+    i, j = np.divmod(np.flatnonzero(both < 0), len(both))
+    i, j = i[i < j], j[i < j]
+    return i, j, both[i, j]
+
+
+def _checked(problem: BQP, certificate: Certificate) -> list[Any]:
+    """The certificate's arrays as floats, if their shapes fit the problem."""
+    if not isinstance(certificate, Certificate):
+        raise ModelError(
+            f"Expected a Certificate, but got {type(certificate).__name__}. Pass "
+            "result.certificate, or lbb.Certificate.load(path)."
+        )
+    count, size = problem.A.shape
+    shapes = {"y": (count,), "Y": (count, size), "V": (count, size)}
+    arrays = []
+    for name in ("y", *MATRICES):
+        given = getattr(certificate, name)
+        if given is not None or name == "y":
+            given = given if sp.issparse(given) and name != "y" else np.asarray(given)
+            wanted = (
+                (size + 1, *given.shape[-1:]) if name == "F" else shapes.get(name, (size, size))
+            )
+            if given.shape != wanted or given.dtype.kind not in "biuf":
+                raise ModelError(
+                    f"The certificate's {name} is {given.dtype} of shape {given.shape}, but "
+                    f"{problem.name!r} needs numbers of shape {wanted}. It is for another problem."
+                )
+            given = (sp.csr_array if sp.issparse(given) else np.asarray)(given, dtype=float)
+        arrays.append(given)
+    return arrays
