@@ -1,0 +1,91 @@
+"""Certificates on disk: a NumPy ``.npz`` archive without pickle.
+
+Version 1 holds ``format`` (the text below), ``version``, ``infeasible`` and ``y``. Each matrix that
+is present is stored dense under its name, or sparse as ``name.shape``, ``name.row``, ``name.col``
+and ``name.data``. A change to this layout needs a new version, and a reader for every old one.
+"""
+
+import math
+import os
+import zipfile
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from pyomo_lbb.arrays import Array
+from pyomo_lbb.errors import FormatError, LBBError, SizeLimitError
+from pyomo_lbb.files import replacing
+from pyomo_lbb.memory import default_limit
+from pyomo_lbb.proof.certificate import MATRICES, Certificate
+
+FORMAT = "pyomo_lbb certificate"
+VERSION = 1
+_SPARSE_PARTS = ("shape", "row", "col", "data")
+
+
+def save(certificate: Certificate, path: str | os.PathLike[str]) -> None:
+    arrays: dict[str, Any] = {"format": FORMAT, "version": VERSION}
+    arrays.update(infeasible=bool(certificate.infeasible), y=np.asarray(certificate.y, float))
+    for name in MATRICES:
+        matrix = getattr(certificate, name)
+        if sp.issparse(matrix):
+            entries = sp.coo_array(matrix, dtype=float)
+            arrays.update({f"{name}.{part}": getattr(entries, part) for part in _SPARSE_PARTS})
+        elif matrix is not None:
+            arrays[name] = np.asarray(matrix, float)
+    with replacing(path) as scratch, scratch.open("wb") as file:
+        np.savez_compressed(file, **arrays)
+
+
+def load(path: str | os.PathLike[str]) -> Certificate:
+    try:
+        arrays = _read_arrays(path)
+        if str(arrays["format"]) != FORMAT:
+            raise ValueError("it is another kind of archive")
+        if (version := int(arrays["version"])) != VERSION:
+            raise FormatError(
+                f"{path}: has certificate format {version}, but this release reads format "
+                f"{VERSION}. Upgrade pyomo_lbb."
+            )
+        matrices = {name: _matrix(arrays, name) for name in MATRICES}
+        return Certificate(y=arrays["y"], infeasible=bool(arrays["infeasible"]), **matrices)
+    except LBBError:
+        raise
+    except OSError as error:
+        reason = error.strerror or str(error)
+        raise FormatError(f"{path}: cannot be read ({reason}). Check the path and file.") from None
+    except Exception as error:  # zipfile, zlib and NumPy's header parser raise a dozen kinds
+        reason = f"it lacks {error}" if isinstance(error, KeyError) else str(error)
+        raise FormatError(
+            f"{path}: is damaged or not a certificate ({reason}). Save it again, and copy it as a "
+            "binary file."
+        ) from None
+
+
+def _read_arrays(path: str | os.PathLike[str]) -> dict[str, Array]:
+    arrays = {}
+    with zipfile.ZipFile(path) as archive:
+        if (size := sum(member.file_size for member in archive.infolist())) > default_limit():
+            raise SizeLimitError(
+                f"{path}: unpacks to {size / 1e6:,.0f} MB, more than half of this machine's "
+                "memory. Check the file, or use a larger machine."
+            )
+        for member in archive.infolist():
+            with archive.open(member) as file:
+                np.lib.format.read_magic(file)
+                shape, _, dtype = np.lib.format.read_array_header_1_0(file)
+                if math.prod(shape) * dtype.itemsize > member.file_size:
+                    raise ValueError(f"{member.filename!r} is shorter than it declares")
+                file.seek(0)
+                array = np.lib.format.read_array(file, allow_pickle=False)
+            arrays[member.filename.removesuffix(".npy")] = array
+    return arrays
+
+
+def _matrix(arrays: dict[str, Array], name: str) -> Any:
+    if f"{name}.shape" not in arrays:
+        return arrays.get(name)
+    shape, row, col, data = (arrays[f"{name}.{part}"] for part in _SPARSE_PARTS)
+    # Coordinates take no memory for a declared shape, which the check compares first.
+    return sp.coo_array((data, (row, col)), shape=tuple(shape.tolist()))
