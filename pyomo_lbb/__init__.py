@@ -23,15 +23,20 @@ from pyomo_lbb.plugins import spanning_set as _spanning_set  # noqa: F401
 
 if TYPE_CHECKING:
     from pyomo_lbb import generators, qspp
+    from pyomo_lbb.api import bound, verify
+    from pyomo_lbb.bounds.result import BoundResult, Progress, Status
     from pyomo_lbb.formats import read
     from pyomo_lbb.plugins.construction import to_pyomo
     from pyomo_lbb.plugins.extraction import from_pyomo
     from pyomo_lbb.problem import BQP
+    from pyomo_lbb.proof.certificate import Certificate
 
 __version__ = "0.1.0"
 
 __all__ = [
     "BQP",
+    "BoundResult",
+    "Certificate",
     "FormatError",
     "LBBError",
     "LBBWarning",
@@ -39,20 +44,30 @@ __all__ = [
     "ModelError",
     "NotLinearizableError",
     "OptionError",
+    "Progress",
     "SizeLimitError",
+    "Status",
+    "bound",
     "from_pyomo",
     "generators",
     "qspp",
     "read",
     "to_pyomo",
+    "verify",
 ]
 
 _MODULES = ("generators", "qspp")
 _HOMES = {
     "BQP": "problem",
+    "BoundResult": "bounds.result",
+    "Certificate": "proof.certificate",
+    "Progress": "bounds.result",
+    "Status": "bounds.result",
+    "bound": "api",
     "from_pyomo": "plugins.extraction",
     "read": "formats",
     "to_pyomo": "plugins.construction",
+    "verify": "api",
 }
 
 

@@ -1,6 +1,6 @@
 """Linear programs as arrays, and the one place that hands them to HiGHS."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
@@ -8,7 +8,7 @@ from typing import Any
 import highspy
 import numpy as np
 
-from pyomo_lbb.arrays import Array, Sparse
+from pyomo_lbb.arrays import Array, Sparse, entry_rows, power_of_two, row_magnitudes
 from pyomo_lbb.errors import LBBError
 
 ModelStatus = highspy.HighsModelStatus
@@ -24,6 +24,19 @@ class LP:
     row_upper: Array
     lower: Array
     upper: Array
+
+    def equilibrated(self) -> tuple["LP", Array]:
+        """The LP with each row's largest entry near 1, and the factors that did it."""
+        scale = 1 / power_of_two(row_magnitudes(self.matrix))
+        data = self.matrix.data * scale[entry_rows(self.matrix)]
+        matrix = Sparse((data, self.matrix.indices, self.matrix.indptr), shape=self.matrix.shape)
+        sides = self.row_lower * scale, self.row_upper * scale
+        return LP(self.cost, matrix, *sides, self.lower, self.upper), scale
+
+
+def cost_unit(cost: Array) -> float:
+    """What to divide costs by, so that HiGHS's absolute tolerances suit them."""
+    return float(power_of_two(np.abs(cost).max(initial=0.0))) / 1024
 
 
 def load(lp: LP, integer: Array | None = None, **options: Any) -> highspy.Highs:
@@ -58,6 +71,18 @@ def configure(solver: highspy.Highs, /, **options: Any) -> None:
     for name, value in options.items():
         if solver.setOptionValue(name, value) != highspy.HighsStatus.kOk:
             raise LBBError(f"HiGHS rejected the option {name}={value!r}. Upgrade highspy.")
+
+
+def run(solver: highspy.Highs, must_stop: Callable[[], Any]) -> None:
+    """Solve until ``must_stop()``. The first-order methods never ask, and obey limits only."""
+
+    def ask(event: Any) -> None:
+        if must_stop():
+            event.interrupt()
+
+    for callback in (solver.cbSimplexInterrupt, solver.cbIpmInterrupt, solver.cbMipInterrupt):
+        callback.subscribe(ask)
+    solver.run()
 
 
 @contextmanager

@@ -95,23 +95,32 @@ def _by_equalities(
         lp = build_lifted(problem, plan, max_nonzeros=max_nonzeros)
     except SizeLimitError:
         return None
-    rows = next(family.matrix for family in lp.families if family.name == "Y")
-    if not rows.nnz:
-        return None
-    rows = sp.csr_array(sp.diags_array(1 / power_of_two(row_magnitudes(rows))) @ rows)
     first = len(lp.cost) - len(lp.columns.pairs)
-    system, target = rows[:, first:].T.tocsr(), problem._sign * lp.cost[first:]
-    Y, residual = np.zeros(rows.shape[0]), target
+    target = problem._sign * lp.cost[first:]
     allowed = TOLERANCE * np.abs(target).max()
     if widened(products.data, 1)[1]:
         # Integer costs that differ at all must not hide behind large ones.
         allowed = min(allowed, 1e-3 / len(target))
+    rows = lp.family("Y").matrix
+    weights = combination(rows[:, first:], target, allowed)
+    if weights is None:
+        return None
+    return LinearEqual(-(weights @ rows[:, : problem.size]), 0.0, "equalities")
+
+
+def combination(rows: Sparse, target: Array, allowed: float) -> Array | None:
+    """Weights with which ``rows`` sum to ``target`` within ``allowed``, if there are any."""
+    if not rows.nnz:
+        return np.zeros(rows.shape[0]) if np.abs(target).max(initial=0) <= allowed else None
+    scale = 1 / power_of_two(row_magnitudes(rows))
+    system = sp.csr_array((sp.diags_array(scale) @ rows).T)
+    weights, residual = np.zeros(rows.shape[0]), target
     for _ in range(4):
         unit = float(power_of_two(np.abs(residual).max()))
-        Y += unit * lsmr(system, residual / unit, atol=1e-14, btol=1e-14, maxiter=1000)[0]
-        previous, residual = residual, target - system @ Y
+        weights += unit * lsmr(system, residual / unit, atol=1e-14, btol=1e-14, maxiter=1000)[0]
+        previous, residual = residual, target - system @ weights
         if np.abs(residual).max() <= allowed:
-            return LinearEqual(-(Y @ rows[:, : problem.size]), 0.0, "equalities")
+            return scale * weights
         if np.linalg.norm(residual) > np.linalg.norm(previous) / 2:
             break
     return None

@@ -1,6 +1,6 @@
 """Turn options that mention Pyomo components into arrays over a problem."""
 
-from collections.abc import Container, Iterable
+from collections.abc import Callable, Container, Iterable
 from typing import Any
 
 import numpy as np
@@ -8,11 +8,12 @@ from pyomo.common.collections import ComponentSet
 from pyomo.core import Constraint, Var
 from pyomo.core.base.component import ComponentBase
 
-from pyomo_lbb.arrays import Array, as_floats
-from pyomo_lbb.errors import ModelError, OptionError
+from pyomo_lbb.arrays import Array
+from pyomo_lbb.errors import OptionError
 from pyomo_lbb.linearization.matrices import MatrixSet, collect_matrices
-from pyomo_lbb.plugins.extraction import Extraction, is_binary
-from pyomo_lbb.structure.points import satisfy_rows
+from pyomo_lbb.plugins.extraction import Extraction, check_is_model, extract, is_binary
+from pyomo_lbb.problem import BQP
+from pyomo_lbb.structure.points import checked_points
 
 
 def flatten(given: Any, ctype: type, option: str) -> list[Any]:
@@ -60,6 +61,35 @@ def default_order(source: Extraction) -> list[Any]:
     return listed_binaries(list(owners), relaxed=source.positions())
 
 
+def read_in_order(
+    read: Callable[[list[Any]], Extraction], variables: Any, matrices: Any, points: Any
+) -> tuple[Extraction, list[Any]]:
+    """Read a model with all binaries that ``matrices`` and ``points`` index, and list those."""
+    variables = listed_binaries(variables)
+    source = read(variables)
+    needs_order = points is not None or not (matrices is None or callable(matrices))
+    if needs_order and not variables:
+        variables = default_order(source)
+        if len(variables) > source.problem.size:
+            source = read(variables)
+    return source, variables
+
+
+def read_with_options(
+    model: Any, variables: Any, matrices: Any, points: Any
+) -> tuple[BQP, MatrixSet | None, Array | None]:
+    """The problem that a model states now, with ``matrices`` and ``points`` in its order."""
+    check_is_model(model)
+
+    def read(include: list[Any]) -> Extraction:
+        refuse_foreign(model, include)
+        return extract(model, include=include, pin_included=True)
+
+    source, variables = read_in_order(read, variables, matrices, points)
+    batch = None if matrices is None else given_matrices(source, variables, matrices)
+    return source.problem, batch, given_points(source, variables, points)
+
+
 def positions_of(source: Extraction, variables: list[Any]) -> Array:
     position = source.positions()
     for variable in variables:
@@ -90,16 +120,7 @@ def given_points(source: Extraction, variables: list[Any], points: Any) -> Array
         raise OptionError(
             f"points give no value for {source.problem.names[missing]!r}. Add it to variables."
         )
-    table = as_floats(list(points) if isinstance(points, Iterable) else points, "points")
-    if table.ndim != 2 or table.shape[1] != len(variables) or not np.isin(table, (0, 1)).all():
-        raise ModelError(f"points must be a non-empty list of 0/1 vectors of {len(variables)}.")
-    ordered = table.astype(bool)[:, np.argsort(positions)]
-    for index in np.flatnonzero(~satisfy_rows(source.problem, ordered))[:1]:
-        raise ModelError(
-            f"points[{index}] violates the model's rows. Remove it, or check the order of the "
-            "variables."
-        )
-    return ordered
+    return checked_points(source.problem, points, np.argsort(positions))
 
 
 def multiplied_rows(source: Extraction, multiply: Any) -> Array:

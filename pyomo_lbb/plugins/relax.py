@@ -6,16 +6,15 @@ from pyomo.common.config import Bool, ConfigDict, ConfigValue, In, document_kwar
 from pyomo.core import TransformationFactory
 
 from pyomo_lbb.errors import ModelError
+from pyomo_lbb.methods import LP_METHODS
 from pyomo_lbb.plugins.options import declare_shared
 from pyomo_lbb.plugins.transformation import BLOCK, ModelTransformation, state_of
-
-METHODS = ("rlt1", "lbb_prime", "lbb_star", "exlbb", "lbb")
 
 CONFIG = ConfigDict("lbb.relax")
 CONFIG.declare(
     "method",
     ConfigValue(
-        "rlt1", In(METHODS), "``rlt1``, ``lbb_prime``, ``lbb_star``, ``exlbb`` or ``lbb``."
+        "rlt1", In(LP_METHODS), "``rlt1``, ``lbb_prime``, ``lbb_star``, ``exlbb`` or ``lbb``."
     ),
 )
 CONFIG.declare(

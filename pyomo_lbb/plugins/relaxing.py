@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -33,7 +34,7 @@ class Relaxation:
     matrices: MatrixSet
 
 
-def read_for_rewriting(model: Any, *, permanent: bool, include: Sequence[Any] = ()) -> Extraction:
+def read_for_rewriting(model: Any, permanent: bool, include: Sequence[Any] = ()) -> Extraction:
     """Extract a model that is about to get the block ``lbb``."""
     check_is_model(model)
     refuse_second_application(model)
@@ -53,16 +54,10 @@ def relax(model: Any, config: Any) -> tuple[Any, Edits, Relaxation]:
     form = _form(config)
     if config.points is not None and config.matrices is None and config.method != "lbb_star":
         raise OptionError("points has no effect here. Use method='lbb_star', or pass matrices.")
-    variables = arguments.listed_binaries(config.variables)
-    permanent = config.assume_fixed_vars_permanent
-    source = read_for_rewriting(model, permanent=permanent, include=variables)
-    needs_order = config.points is not None or not (
-        config.matrices is None or callable(config.matrices)
+    read = partial(read_for_rewriting, model, config.assume_fixed_vars_permanent)
+    source, variables = arguments.read_in_order(
+        read, config.variables, config.matrices, config.points
     )
-    if needs_order and not variables:
-        variables = arguments.default_order(source)
-        if len(variables) > source.problem.size:
-            source = read_for_rewriting(model, permanent=permanent, include=variables)
     problem = source.problem
     fixed = np.array([variable.fixed for variable in source.binaries], bool)
     plan = plan_relaxation(

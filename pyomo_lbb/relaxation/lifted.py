@@ -91,6 +91,9 @@ class LiftedLP:
     sides: Sides
     zero_pairs: Array
 
+    def family(self, name: str) -> Family:
+        return next(family for family in self.families if family.name == name)
+
     def as_lp(self) -> LP:
         matrix = sp.vstack([family.matrix for family in self.families], format="csr")
         rhs = np.concatenate([family.rhs for family in self.families])

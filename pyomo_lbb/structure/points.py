@@ -1,11 +1,14 @@
 """Feasible points: all of a small set, or a few of a large one."""
 
+from collections.abc import Iterable
+from typing import Any
+
 import numpy as np
 import scipy.sparse as sp
 
 from pyomo_lbb import highs
-from pyomo_lbb.arrays import Array, row_entries
-from pyomo_lbb.errors import SizeLimitError
+from pyomo_lbb.arrays import Array, as_floats, row_entries
+from pyomo_lbb.errors import ModelError, SizeLimitError
 from pyomo_lbb.problem import BQP
 
 MAX_POINTS = 50_000
@@ -64,6 +67,20 @@ def satisfy_rows(problem: BQP, points: Array) -> Array:
     activity, slack = problem._activity(points), problem._row_tolerance
     holds = (activity >= problem.lower - slack) & (activity <= problem.upper + slack)
     return np.all(holds | problem._has_extras, axis=1)
+
+
+def checked_points(problem: BQP, points: Any, order: Array | slice = slice(None)) -> Array:
+    """A caller's list of feasible points, with its columns taken in ``order``."""
+    table = as_floats(list(points) if isinstance(points, Iterable) else points, "points")
+    if table.ndim != 2 or table.shape[1] != problem.size or not np.isin(table, (0, 1)).all():
+        raise ModelError(f"points must be a non-empty list of 0/1 vectors of {problem.size}.")
+    ordered = table.astype(bool)[:, order]
+    for index in np.flatnonzero(~satisfy_rows(problem, ordered))[:1]:
+        raise ModelError(
+            f"points[{index}] violates the model's rows. Remove it, or check the order of the "
+            "variables."
+        )
+    return ordered
 
 
 def linear_relaxation(problem: BQP) -> highs.LP:

@@ -32,11 +32,11 @@ def are_zero(problem: BQP, network: Network | None, keys: Array) -> Array:
     return zero | never[first] | never[second]
 
 
-def zero_matrix(problem: BQP, network: Network | None) -> Array:
-    """All zero products as a dense symmetric mask with an empty diagonal."""
+def zero_matrix(problem: BQP, network: Network | None, among: Array | None = None) -> Array:
+    """The zero products of the rows ``among`` (default: all), as a dense symmetric mask."""
     size = problem.size
     zero, never = np.zeros((size, size), bool), _dead_arcs(size, network)
-    for columns, weights, room in _tight_rows(problem):
+    for columns, weights, room in _tight_rows(problem, among):
         never[columns[weights > room]] = True
         zero[np.ix_(columns, columns)] |= weights[:, None] + weights > room
     if network:
@@ -55,9 +55,10 @@ def _dead_arcs(size: int, network: Network | None) -> Array:
     return dead
 
 
-def _tight_rows(problem: BQP) -> Iterator[tuple[Array, Array, float]]:
+def _tight_rows(problem: BQP, among: Array | None = None) -> Iterator[tuple[Array, Array, float]]:
     """Positive weights of each row that two variables might overfill, and the room in it."""
-    weights, capacity, tolerance = capacity_form(sides_of(problem, problem._is_plain))
+    rows = problem._is_plain if among is None else among
+    weights, capacity, tolerance = capacity_form(sides_of(problem, rows))
     if weights.nnz == 0:
         return
     # Twice the tolerance keeps every pair found here clear of the checker's own margin.

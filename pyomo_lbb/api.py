@@ -1,0 +1,139 @@
+"""The entry points that take a Pyomo model or a BQP."""
+
+from collections.abc import Callable
+from typing import Any
+
+from pyomo_lbb.arrays import Array
+from pyomo_lbb.bounds.result import BoundResult, Progress
+from pyomo_lbb.bounds.watch import Watch
+from pyomo_lbb.checks import check_callback, check_range
+from pyomo_lbb.errors import OptionError
+from pyomo_lbb.linearization.matrices import MatrixSet, collect_matrices
+from pyomo_lbb.memory import default_limit
+from pyomo_lbb.problem import BQP
+from pyomo_lbb.proof.certificate import Certificate
+from pyomo_lbb.proof.verify import proved_bound
+from pyomo_lbb.structure.points import MAX_POINTS, checked_points
+
+
+def bound(
+    problem: Any,
+    method: str = "rlt1",
+    tol: float = 1e-4,
+    time_limit: float | None = None,
+    *,
+    engine: str = "auto",
+    zero_products: bool = True,
+    matrices: Any = None,
+    variables: Any = None,
+    points: Any = None,
+    skew: Any = None,
+    max_iterations: int | None = None,
+    max_memory: float | None = None,
+    max_points: int = MAX_POINTS,
+    threads: int | None = None,
+    progress: bool = False,
+    callback: Callable[[Progress], Any] | None = None,
+) -> BoundResult:
+    """Prove a bound on the optimum. At a limit or Ctrl-C, return the best one so far.
+
+    Parameters
+    ----------
+    problem
+        A ``BQP``, or a Pyomo model, which is read as it stands and not changed.
+    method
+        ``rlt1``, ``lbb_prime``, ``lbb_star``, ``exlbb``, ``lbb``, ``gl``, ``ggl`` or ``dnn``.
+    tol
+        The relative distance from the relaxation's optimum at which the run has converged.
+    time_limit
+        In seconds.
+    engine
+        ``highs``, ``splitting``, or ``auto`` for the one that should be faster.
+    zero_products, matrices, variables, points, max_points
+        As for ``lbb.relax``.
+    skew
+        For ``ggl``: ``symmetric`` (the default), ``triangular``, a skew-symmetric matrix, or a
+        function that takes the remainder of a pass and returns one.
+    max_iterations
+        The most steps, passes or HiGHS iterations.
+    max_memory
+        Refuse a run whose estimated bytes exceed this. The default is half of the machine's.
+    threads
+        The most threads of the splitting engine. The default is one for each processor.
+    progress
+        Show the bound on standard error as it improves.
+    callback
+        Called with each :class:`Progress`. A true result stops the run.
+
+    Raises
+    ------
+    ModelError, OptionError, SizeLimitError
+        If the problem, an option or the size cannot be handled.
+
+    Examples
+    --------
+    >>> triangle = BQP([[-1, 1, 1], [1, -1, 1], [1, 1, -1]])
+    >>> result = bound(triangle, "rlt1")
+    >>> round(result.value, 6), result.status == "converged"
+    (-1.5, True)
+    >>> verify(triangle, result.certificate) == result.value
+    True
+    """
+    from pyomo_lbb.bounds.dispatch import compute_bound
+    from pyomo_lbb.bounds.request import Request
+
+    watch = _watch(time_limit, callback)
+    problem, matrices, points = _read(problem, variables, matrices, points)
+    request = Request(
+        method=method,
+        tol=tol,
+        engine=engine,
+        zero_products=bool(zero_products),
+        matrices=matrices,
+        points=points,
+        skew=skew,
+        max_iterations=max_iterations,
+        max_memory=default_limit() if max_memory is None else max_memory,
+        max_points=max_points,
+        threads=threads,
+    )
+    with watch.running(f"{problem.name}, {method}" if progress else None):
+        return compute_bound(problem, request, watch)
+
+
+def verify(
+    problem: Any, certificate: Certificate, *, variables: Any = None, points: Any = None
+) -> float:
+    """The bound that ``certificate`` proves for ``problem``, with an allowance for rounding.
+
+    The result is valid whatever the certificate holds: a wrong one proves a weak or infinite bound.
+    A proof of infeasibility gives ``inf`` for a minimisation and ``-inf`` for a maximisation.
+    ``variables`` and ``points`` repeat what :func:`bound` was given.
+
+    Raises
+    ------
+    ModelError
+        If the shapes show that the certificate is for another problem.
+    """
+    problem, _, points = _read(problem, variables, None, points)
+    return proved_bound(problem, certificate, points)
+
+
+def _watch(time_limit: float | None, callback: Any) -> Watch:
+    check_range("time_limit", time_limit, 0, optional=True)
+    check_callback(callback)
+    return Watch(time_limit, callback)
+
+
+def _read(
+    given: Any, variables: Any = None, matrices: Any = None, points: Any = None
+) -> tuple[BQP, MatrixSet | None, Array | None]:
+    if not isinstance(given, BQP):
+        from pyomo_lbb.plugins.arguments import read_with_options
+
+        return read_with_options(given, variables, matrices, points)
+    if variables is not None:
+        raise OptionError("variables orders the Vars of a Pyomo model. Leave it out for a BQP.")
+    if matrices is not None:
+        matrices = collect_matrices(matrices(given) if callable(matrices) else matrices, given.size)
+    return given, matrices, None if points is None else checked_points(given, points)

@@ -1,0 +1,62 @@
+"""Row multipliers from HiGHS that stand up to an exact check."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from pyomo_lbb import highs
+from pyomo_lbb.arrays import Array
+
+_MARGIN = 1e-9
+
+
+def row_duals(solver: Any, lp: highs.LP, unit: float = 1.0) -> Array:
+    """The duals times ``unit``, without those whose sign has no side."""
+    duals = np.nan_to_num(np.array(solver.getSolution().row_dual), posinf=0.0, neginf=0.0)
+    duals[np.where(duals > 0, np.isinf(lp.row_lower), np.isinf(lp.row_upper))] = 0
+    return unit * duals
+
+
+def duals_with_margin(solver: Any, lp: highs.LP, columns: Array) -> Array:
+    """Optimal duals, nudged so that rounding flips no reduced cost of an unbounded column.
+
+    Only ``columns`` are considered. The solver is left at the nudged optimum.
+    """
+    duals = row_duals(solver, lp)
+    direction = np.isinf(lp.upper[columns]) * 1.0 - np.isinf(lp.lower[columns])
+    columns, direction = columns[direction != 0], direction[direction != 0]
+    if not len(columns):
+        return duals
+    entries, cost = lp.matrix[:, columns], lp.cost[columns]
+    is_nudged = np.zeros(len(columns), bool)
+    for _ in range(3):
+        margin = _MARGIN * (np.abs(cost) + np.abs(duals) @ abs(entries))
+        is_close = direction * (cost - duals @ entries) < margin / 2
+        if not (is_close & ~is_nudged).any():
+            break
+        is_nudged |= is_close
+        highs.configure(solver, solver="simplex", dual_feasibility_tolerance=1e-10)
+        nudged = cost - direction * margin * is_nudged
+        solver.changeColsCost(len(columns), columns.astype(np.int32), nudged)
+        solver.run()
+        if solver.getModelStatus() != highs.ModelStatus.kOptimal:
+            break
+        duals = row_duals(solver, lp)
+    return duals
+
+
+def infeasibility_duals(lp: highs.LP, columns: Array, time_limit: float) -> Array:
+    """Duals of the least total violation of the rows. ``columns`` may be unbounded."""
+    count, width = lp.matrix.shape
+    elastic = highs.LP(
+        np.r_[np.zeros(width), np.ones(2 * count)],
+        sp.hstack([lp.matrix, sp.eye_array(count), -sp.eye_array(count)], format="csr"),
+        lp.row_lower,
+        lp.row_upper,
+        np.r_[lp.lower, np.zeros(2 * count)],
+        np.r_[lp.upper, np.full(2 * count, np.inf)],
+    )
+    solver = highs.load(elastic, time_limit=time_limit)
+    solver.run()
+    return duals_with_margin(solver, elastic, columns)

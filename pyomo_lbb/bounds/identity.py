@@ -1,0 +1,122 @@
+"""The objective written as non-negative terms plus a dense remainder, and ways to improve that."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from pyomo_lbb.arrays import Array, entry_rows
+from pyomo_lbb.bounds.subproblems import Subproblems
+from pyomo_lbb.proof.certificate import Certificate
+
+#: Dense float matrices of order m that an identity, its passes and its check hold at once.
+DENSE_COPIES = 5
+
+
+class Identity:
+    """On the feasible set, the costs are at least ``constant + linear'x + x'Rx``.
+
+    ``R`` has an empty diagonal and need not be symmetric. It is infinite on the diagonal and at the
+    zero products, so that column j holds the costs of the subproblem with ``x_j = 1``. Multipliers
+    of linear rows are left out until :meth:`complete` chooses them.
+    """
+
+    def __init__(self, subproblems: Subproblems, start: Certificate | None = None) -> None:
+        problem = self.problem = subproblems.problem
+        self.subproblems, count = subproblems, len(problem.lower)
+        start = start or Certificate(y=np.zeros(count))
+        self.start = start = replace(start, y=start.y * (np.diff(problem._row_products.indptr) > 0))
+        self.weight = 0 if start.infeasible else problem._sign
+        self.R = R = problem.Q.toarray()
+        if self.weight != 1:
+            R *= self.weight
+        self.linear, self.constant = np.zeros(problem.size), float(self.sides(start.y[:, None])[0])
+        self.Y = np.zeros(problem.A.shape) if start.Y is None else _dense(start.Y).copy()
+        self.Omega = None if start.Omega is None else _dense(start.Omega).copy()
+        self._subtract_start()
+        self.linear += R.diagonal()
+        #: No entry of column j at a zero product is truly below ``lowest[j]``.
+        self.lowest = R.min(axis=0, initial=0.0)
+        np.copyto(R, np.inf, where=subproblems.excluded)
+
+    def sides(self, weights: Array) -> Array:
+        """For each column of row weights, the weighted sum of the sides that their signs pick."""
+        lower, upper = (
+            np.where(np.isinf(s), 0, s) for s in (self.problem.lower, self.problem.upper)
+        )
+        return lower @ np.maximum(weights, 0) + upper @ np.minimum(weights, 0)
+
+    def shift(self, Y: Array) -> None:
+        """Take ``Y[r, j]`` times row r times ``x_j`` out of the remainder."""
+        change = self.problem.A.T @ Y
+        self.R -= change
+        self.linear += self.sides(Y) - change.diagonal()
+        self.lowest -= change.max(axis=0, initial=0.0)
+        self.Y += Y
+
+    def charge_negatives(self) -> None:
+        """Make ``R`` non-negative by ``x_i x_j <= x_j``."""
+        negative = np.minimum(self.R, 0)
+        self.R -= negative
+        self.linear += negative.sum(axis=0)
+        # The check charges rounding errors by itself.
+        if negative.min(initial=0.0) < 1e-13 * self.lowest.min(initial=0.0):
+            self.Omega = -negative.T if self.Omega is None else self.Omega - negative.T
+
+    def repair(self) -> None:
+        """A quick Gilmore-Lawler pass, for multipliers that are nearly optimal."""
+        self.shift(self.subproblems.quick_columns(self.R))
+        self.charge_negatives()
+
+    def complete(self) -> tuple[Certificate, Array]:
+        """Minimise the linear part over the rows. Return the certificate and the minimiser."""
+        extras = self.problem._extras
+        others = self.weight * extras.cost - self.start.y @ extras.columns
+        y, x = self.subproblems.whole(self.linear, others)
+        return self.certificate(self.start.y + y), x
+
+    def certificate(self, y: Array) -> Certificate:
+        Y = self.Y + self.subproblems.zero_product_weights(self.lowest)
+        return replace(
+            self.start, y=y, Y=Y, Omega=None if self.Omega is None else self.Omega.copy()
+        )
+
+    def _subtract_start(self) -> None:
+        start, R, A, products = self.start, self.R, self.problem.A, self.problem._row_products
+        if start.y.any():
+            self.linear -= start.y @ A
+            pairs = np.divmod(products.indices, self.problem.size)
+            np.subtract.at(R, pairs, products.data * start.y[entry_rows(products)])
+        if start.Y is not None:
+            R -= A.T @ self.Y
+            self.linear += self.sides(self.Y)
+        if start.V is not None:
+            V = _dense(start.V)
+            R += A.T @ V
+            self.linear -= V.sum(axis=1) @ A + self.sides(V)
+            self.constant += self.sides(V).sum()
+        if self.Omega is not None:
+            R += self.Omega
+            self.linear -= self.Omega.sum(axis=1)
+        if start.Lambda is not None:
+            Lambda = _dense(start.Lambda)
+            R -= Lambda
+            self.linear += Lambda.sum(axis=0) + Lambda.sum(axis=1)
+            self.constant -= Lambda.sum()
+        if (F := start.F) is not None:
+            R -= F[1:] @ F[1:].T
+            self.linear -= 2 * F[1:] @ F[0]
+            self.constant -= F[0] @ F[0]
+        if start.M is not None:
+            R -= _dense(start.M)
+        if (
+            any(part is not None for part in (start.Y, start.V, start.Omega, start.Lambda, start.M))
+            or start.y.any()
+        ):
+            R += R.T.copy()
+            R /= 2
+
+
+def _dense(matrix: Any) -> Array:
+    return matrix.toarray() if sp.issparse(matrix) else matrix

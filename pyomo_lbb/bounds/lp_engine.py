@@ -1,0 +1,189 @@
+"""The HiGHS engine: solve the sparse LP, and prove what its duals are worth."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from pyomo_lbb import highs
+from pyomo_lbb.arrays import Array
+from pyomo_lbb.bounds.duals import duals_with_margin, infeasibility_duals, row_duals
+from pyomo_lbb.bounds.identity import DENSE_COPIES, Identity
+from pyomo_lbb.bounds.multipliers import certificate_from_duals, without_matrices
+from pyomo_lbb.bounds.record import Record
+from pyomo_lbb.bounds.request import Request
+from pyomo_lbb.bounds.result import Status
+from pyomo_lbb.bounds.subproblems import Subproblems
+from pyomo_lbb.errors import SizeLimitError
+from pyomo_lbb.linearization.matrices import MatrixSet
+from pyomo_lbb.memory import check_memory
+from pyomo_lbb.proof.certificate import Certificate
+from pyomo_lbb.relaxation.lifted import build_lifted
+from pyomo_lbb.relaxation.plan import Plan
+from pyomo_lbb.structure.points import enumerate_points
+
+BYTES_PER_NONZERO = 300
+_SIMPLEX_NONZEROS = 5_000
+_LARGE_NONZEROS = 20_000
+_FIRST_ORDER_NONZEROS = 80_000
+_NO_OPTIMUM = (
+    highs.ModelStatus.kInfeasible,
+    highs.ModelStatus.kUnbounded,
+    highs.ModelStatus.kUnboundedOrInfeasible,
+)
+
+
+class LPEngine:
+    def __init__(self, record: Record, plan: Plan, matrices: MatrixSet, request: Request) -> None:
+        self.record, self.plan, self.matrices, self.request = record, plan, matrices, request
+        problem = self.problem = record.problem
+        self.lifted = build_lifted(problem, plan, matrices)
+        self._unit = highs.cost_unit(self.lifted.cost)
+        lp, self._scale = self.lifted.as_lp().equilibrated()
+        self.lp = replace(lp, cost=lp.cost / self._unit)
+        self._extras = problem.size + np.arange(len(problem._extras))
+
+    def run(self) -> Status:
+        record, watch = self.record, self.record.watch
+        if not len(self.lp.cost):
+            record.offer(Certificate(y=self._duals_of_empty_rows(), infeasible=True))
+            record.offer(Certificate(y=np.zeros(len(self.problem.lower))), np.zeros(0))
+            return Status.CONVERGED
+        for options in self._attempts():
+            watch.check()
+            solver = highs.load(self.lp, **options, **self._limits())
+            highs.run(solver, watch.reason_to_stop)
+            status, info = solver.getModelStatus(), solver.getInfo()
+            counts = (
+                info.simplex_iteration_count,
+                info.ipm_iteration_count,
+                info.pdlp_iteration_count,
+            )
+            record.iterations += max(*counts, 0)
+            if status in _NO_OPTIMUM:
+                self._offer_infeasibility()
+                if status != highs.ModelStatus.kInfeasible and not watch.reason_to_stop():
+                    return Status.UNBOUNDED
+                continue
+            is_optimal, estimate = status == highs.ModelStatus.kOptimal, self._estimate(solver)
+            if solver.getSolution().dual_valid:
+                self._offer(solver, is_optimal, is_rough="kkt_tolerance" in options)
+            if is_optimal and record.has_converged(estimate):
+                return Status.CONVERGED
+            if status == highs.ModelStatus.kTimeLimit:
+                return Status.TIME_LIMIT
+            if status == highs.ModelStatus.kIterationLimit:
+                return Status.ITERATION_LIMIT
+        return watch.reason_to_stop() or Status.STALLED
+
+    def _attempts(self) -> Iterator[dict[str, Any]]:
+        """HiGHS options that suit the LP, each more exact and slower than the one before."""
+        nonzeros, tol = self.lp.matrix.nnz, self.request.tol
+        has_products = len(self.lifted.family("Y").rhs) + len(self.matrices) > 0
+        if (
+            nonzeros > _LARGE_NONZEROS
+            and self._is_dense
+            and not len(self.matrices)
+            and has_products
+        ):
+            # HiGHS has no duals to give when a limit stops it early.
+            self._offer_dense(None, None, is_rough=True)
+            is_assignment = self._subproblems.assignment is not None
+            if is_assignment or nonzeros > _FIRST_ORDER_NONZEROS:
+                name = "pdlp" if self.plan.network and not is_assignment else "hipdlp"
+                accuracies = (tol / 3, tol / 30, tol / 1000)
+                yield from ({"solver": name, "kkt_tolerance": a} for a in accuracies if a > 1e-9)
+        if nonzeros > _SIMPLEX_NONZEROS and has_products:
+            yield {"solver": "ipx", "run_crossover": "choose" if len(self._extras) else "off"}
+            yield {"solver": "ipx", "run_crossover": "on"}
+        yield {"solver": "simplex"}
+        exact = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
+        yield {"solver": "simplex", "presolve": "off", **exact}
+
+    def _limits(self) -> dict[str, Any]:
+        limits: dict[str, Any] = {"time_limit": 0.95 * self.record.watch.remaining}
+        if most := self.request.max_iterations:
+            left = min(max(most - self.record.iterations, 1), 2**31 - 1)
+            limits |= {f"{name}_iteration_limit": left for name in ("simplex", "ipm", "pdlp")}
+        return limits
+
+    def _estimate(self, solver: Any) -> float:
+        """The optimum, as the primal solution and its violation of the rows suggest."""
+        solution = solver.getSolution()
+        if not (solution.value_valid and solution.dual_valid):
+            return np.inf
+        point = np.array(solution.col_value)
+        activity = self.lp.matrix @ point
+        violation = np.clip(activity, self.lp.row_lower, self.lp.row_upper) - activity
+        return self._unit * float(self.lp.cost @ point + row_duals(solver, self.lp) @ violation)
+
+    def _offer(self, solver: Any, is_optimal: bool, *, is_rough: bool) -> None:
+        x = np.clip(solver.getSolution().col_value[: self.problem.size], 0, 1)
+        duals = duals_with_margin(solver, self.lp, self._extras[: len(self._extras) * is_optimal])
+        self._prove(self._certificate(self._unit * duals), x, is_rough=is_rough or not is_optimal)
+
+    def _offer_infeasibility(self) -> None:
+        duals = infeasibility_duals(self.lp, self._extras, self.record.watch.remaining)
+        self._prove(replace(self._certificate(duals), infeasible=True), None, is_rough=False)
+
+    def _certificate(self, duals: Array) -> Certificate:
+        return certificate_from_duals(self.problem, self.lifted, self.matrices, self._scale * duals)
+
+    def _prove(self, certificate: Certificate, x: Array | None, *, is_rough: bool) -> None:
+        if certificate.M is not None and not self._is_enumerable:
+            self._offer_dense(without_matrices(self.problem, certificate), x, is_rough=is_rough)
+        elif self.plan.network or (is_rough and self._is_dense):
+            self._offer_dense(certificate, x, is_rough=is_rough)
+        else:
+            self.record.offer(certificate, x)
+
+    def _offer_dense(self, start: Certificate | None, x: Array | None, *, is_rough: bool) -> None:
+        """Repair the multipliers, and add those that rule out a network's zero products."""
+        identity = Identity(self._subproblems, start)
+        if is_rough:
+            identity.repair()
+        else:
+            identity.charge_negatives()
+        self.record.offer(identity.complete()[0], x)
+
+    def _duals_of_empty_rows(self) -> Array:
+        return 1.0 * (self.problem.lower > 0) - (self.problem.upper < 0)
+
+    @property
+    def _is_dense(self) -> bool:
+        """Whether a matrix of order m takes no more memory than the LP."""
+        return 8 * DENSE_COPIES * self.problem.size**2 <= BYTES_PER_NONZERO * self.lp.matrix.nnz
+
+    @cached_property
+    def _subproblems(self) -> Subproblems:
+        needed = 8 * DENSE_COPIES * self.problem.size**2
+        check_memory(needed, self.request.max_memory, "The certificate", "use lbb.relax")
+        plan = self.plan
+        return Subproblems(self.problem, plan.network, plan.zero_products, self.record.watch)
+
+    @cached_property
+    def _is_enumerable(self) -> bool:
+        try:
+            if self.request.points is None:
+                enumerate_points(self.problem, self.request.max_points)
+        except SizeLimitError:
+            return False
+        return True
+
+
+def has_improving_ray(record: Record, plan: Plan) -> bool:
+    """Whether products can grow for ever, and lower the cost, while ``x`` stays as it is."""
+    lifted = build_lifted(record.problem, plan)
+    lp, _ = lifted.as_lp().equilibrated()
+    is_product = np.arange(len(lp.cost)) >= len(lp.cost) - len(lifted.columns.pairs)
+    lower, upper = (np.where(np.isinf(side), side, 0) for side in (lp.row_lower, lp.row_upper))
+    cost = lp.cost * is_product
+    cone = highs.LP(
+        cost / highs.cost_unit(cost), lp.matrix, lower, upper, 0 * cost, 1.0 * is_product
+    )
+    solver = highs.load(cone, time_limit=record.watch.remaining)
+    highs.run(solver, record.watch.reason_to_stop)
+    record.watch.check()
+    return bool(solver.getObjectiveValue() < -1e-6)

@@ -1,0 +1,47 @@
+"""The options of a run of ``lbb.bound``, checked."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from pyomo_lbb.arrays import Array
+from pyomo_lbb.checks import check_choice, check_counts, check_range
+from pyomo_lbb.errors import OptionError
+from pyomo_lbb.linearization.matrices import MatrixSet
+from pyomo_lbb.methods import BOUND_METHODS, ENGINES, LP_METHODS
+
+
+@dataclass(frozen=True, kw_only=True)
+class Request:
+    method: str
+    max_memory: float
+    tol: float = 1e-4
+    engine: str = "auto"
+    zero_products: bool = True
+    matrices: MatrixSet | None = None
+    points: Array | None = None
+    skew: Any = None
+    max_iterations: int | None = None
+    max_points: int = 50_000
+    threads: int | None = None
+
+    def __post_init__(self) -> None:
+        check_choice("method", self.method, BOUND_METHODS)
+        check_choice("engine", self.engine, ENGINES)
+        check_range("tol", self.tol, 1e-9, 1)
+        check_range("max_memory", self.max_memory, 1)
+        check_counts(
+            max_iterations=self.max_iterations, max_points=self.max_points, threads=self.threads
+        )
+        is_lp = self.method in LP_METHODS
+        if (
+            self.engine != "auto"
+            and not is_lp
+            and (self.method, self.engine) != ("dnn", "splitting")
+        ):
+            raise OptionError(f"Method {self.method!r} has an engine of its own. Leave engine out.")
+        if self.skew is not None and self.method != "ggl":
+            raise OptionError("skew has no effect here. Use method='ggl'.")
+        if self.matrices is not None and not is_lp:
+            raise OptionError(f"Method {self.method!r} takes no matrices. Use an LP method.")
+        if self.points is not None and self.matrices is None and self.method != "lbb_star":
+            raise OptionError("points has no effect here. Use method='lbb_star', or pass matrices.")

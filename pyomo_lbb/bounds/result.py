@@ -1,0 +1,75 @@
+"""What ``lbb.bound`` and ``lbb.solve`` report."""
+
+from dataclasses import dataclass, field
+from enum import StrEnum
+
+from pyomo_lbb.arrays import Array
+from pyomo_lbb.proof.certificate import Certificate
+
+
+class Status(StrEnum):
+    """Why a run ended. Members compare equal to their lower-case names."""
+
+    #: The bound is within ``tol`` of the relaxation's optimum.
+    CONVERGED = "converged"
+    #: ``solve`` closed the gap.
+    OPTIMAL = "optimal"
+    #: No point is feasible.
+    INFEASIBLE = "infeasible"
+    #: The relaxation, or for ``solve`` the problem, has no finite optimum.
+    UNBOUNDED = "unbounded"
+    TIME_LIMIT = "time_limit"
+    ITERATION_LIMIT = "iteration_limit"
+    #: ``solve`` filled the memory for open nodes.
+    MEMORY_LIMIT = "memory_limit"
+    #: Ctrl-C, or the callback asked for a stop.
+    INTERRUPTED = "interrupted"
+    #: Rounding keeps the run from reaching its tolerance. The bound is valid all the same.
+    STALLED = "stalled"
+
+
+@dataclass(frozen=True)
+class Progress:
+    """A bound that was proved after ``seconds`` and ``iterations``.
+
+    In ``solve`` the iterations are nodes, and ``incumbent`` is the best objective found so far.
+    """
+
+    seconds: float
+    value: float
+    iterations: int
+    incumbent: float | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class BoundResult:
+    """A proved bound.
+
+    Attributes
+    ----------
+    value
+        A lower bound for a minimisation and an upper bound for a maximisation, constant included.
+        It is exactly what :func:`pyomo_lbb.verify` returns for ``certificate``.
+    status
+        Why the run ended. ``value`` is valid whatever it is.
+    x, names
+        The relaxation's values of the binaries, and their names. ``x`` is None where the
+        relaxation is infeasible or unbounded.
+    history
+        Each improvement of the bound.
+    certificate
+        The proof. It is None for an unbounded relaxation, whose infinite ``value`` needs none.
+    method, engine, seconds, iterations
+        What ran, and for how long.
+    """
+
+    value: float
+    status: Status
+    method: str
+    engine: str
+    seconds: float
+    iterations: int
+    x: Array | None = field(repr=False)
+    names: tuple[str, ...] = field(repr=False)
+    history: tuple[Progress, ...] = field(repr=False)
+    certificate: Certificate | None = field(repr=False)

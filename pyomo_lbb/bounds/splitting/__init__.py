@@ -1,0 +1,1 @@
+"""The matrix-free engine: Peaceman-Rachford splitting on ``W = zz'``."""

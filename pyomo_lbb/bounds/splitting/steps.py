@@ -1,0 +1,120 @@
+"""The splitting step in plain NumPy: the reference, the fallback, and the semidefinite version.
+
+With ``W = project(V)`` on the entrywise set and ``R = 2W - V``, the image of ``V`` is
+``2 project(R - sigma C) - R``, the second projection being on the subspace. At a fixed point ``W``
+is optimal, and ``(W - V) / sigma`` are the multipliers of the entrywise set.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+
+from pyomo_lbb.arrays import Array
+from pyomo_lbb.bounds.splitting.lifting import FREE, ZERO, Lifting
+from pyomo_lbb.bounds.splitting.subspace import Subspace
+
+_CACHE_LINE = 64
+
+
+class PlainStep:
+    """A step also decides how symmetric matrices are stored. Here they are plain squares."""
+
+    def __init__(self, lifting: Lifting, dtype: type) -> None:
+        self.lifting, self.dtype = lifting, dtype
+        self.raw_cost = lifting.cost(dtype)
+        #: The cost projected on the subspace.
+        self.cost = self.pack(lifting.subspace.project(self.raw_cost))
+        self._kind = self.pack(lifting.kind)
+        self._floor = np.where(self._kind == FREE, dtype(-np.inf), dtype(0))
+        self._is_used = (self._kind != ZERO).astype(dtype)
+        j = np.arange(lifting.layout.order)
+        diagonal = np.where((j >= 1) & (j <= lifting.layout.size), self._place(j, j), -1)
+        self._places = np.array([self._place(0 * j, j), self._place(j, 0 * j), diagonal])
+
+    def pack(self, matrix: Array) -> Array:
+        return matrix
+
+    def unpack(self, stored: Array) -> Array:
+        return stored
+
+    def dot(self, first: Array, second: Array) -> float:
+        # Row by row, so that sums in float32 stay short.
+        return float(np.vecdot(first, second).sum(dtype=float))
+
+    def binaries(self, W: Array) -> Array:
+        return W.take(self._places[2, self.lifting.x]).astype(float)
+
+    def entrywise(self, V: Array, out: Array | None = None) -> Array:
+        """The projection on the entrywise set."""
+        one, x = self.lifting.one, self.lifting.x
+        W = np.maximum(V, self._floor, out=out)
+        W *= self._is_used
+        first = V.take(self._places[0])
+        tied = np.clip((2 * one * first[x] + self.binaries(V)) / (2 * one**2 + 1), 0, 1)
+        first = np.clip(first, *self.lifting.bounds)
+        first[x] = one * tied
+        W.put(self._places[:2], first)
+        W.put(self._places[2, x], tied)
+        return W
+
+    def advance(
+        self, state: Array, anchor: Array, image: Array, sigma: float, done: int, count: int
+    ) -> None:
+        """Make Halpern steps ``done + 1`` to ``done + count`` in place, then fill in the image."""
+        for k in range(done + 1, done + count + 1):
+            state[:] = self._image(state, sigma)
+            state *= k
+            state += anchor
+            state /= k + 1
+        image[:] = self._image(state, sigma)
+
+    def factor(self, V: Array, sigma: float) -> Array | None:
+        """``F`` such that ``FF'`` is the multiplier of the semidefinite constraint, if any."""
+        return None
+
+    def close(self) -> None:
+        """Release threads."""
+
+    def _place(self, i: Array, j: Array) -> Array:
+        return i * self.lifting.layout.order + j
+
+    def _image(self, V: Array, sigma: float) -> Array:
+        R = 2 * self.entrywise(V) - V
+        return 2 * (self.lifting.subspace.project(R) - sigma * self.cost) - R
+
+
+class SemidefiniteStep(PlainStep):
+    """The second projection is on the semidefinite matrices within the subspace."""
+
+    def __init__(self, lifting: Lifting, dtype: type) -> None:
+        super().__init__(lifting, dtype)
+        used = lifting.layout.used
+        basis = Subspace(lifting.subspace.rows[:, :used]).basis
+        self._basis: Array = np.pad(basis, ((0, lifting.layout.order - used), (0, 0))).astype(dtype)
+        self._reduced_cost = self._basis.T @ self.cost @ self._basis
+        self._eigh = scipy.linalg.get_lapack_funcs("syevd", dtype=dtype)
+
+    def factor(self, V: Array, sigma: float) -> Array:
+        values, vectors = self._spectrum(2 * self.entrywise(V) - V, sigma)
+        return self._basis @ (vectors[:, values < 0] * np.sqrt(-values[values < 0] / sigma))
+
+    def _image(self, V: Array, sigma: float) -> Array:
+        R = self.entrywise(V)
+        R *= 2
+        R -= V
+        values, vectors = self._spectrum(R, sigma)
+        root = self._basis @ (vectors[:, values > 0] * np.sqrt(2 * values[values > 0]))
+        return np.subtract(root @ root.T, R, out=R)
+
+    def _spectrum(self, R: Array, sigma: float) -> tuple[Array, Array]:
+        reduced = self._basis.T @ R @ self._basis - sigma * self._reduced_cost
+        return self._eigh(reduced.T, overwrite_a=True)[:2]
+
+
+def aligned_zeros(shape: tuple[int, ...], dtype: Any) -> Array:
+    length = math.prod(shape) * np.dtype(dtype).itemsize
+    raw = np.zeros(length + _CACHE_LINE, np.uint8)
+    start = -raw.ctypes.data % _CACHE_LINE
+    return raw[start : start + length].view(dtype).reshape(shape)

@@ -1,0 +1,87 @@
+"""The symmetric matrices ``W`` with ``AW = 0``."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import scipy.linalg
+
+from pyomo_lbb.arrays import Array, Sparse, entry_rows
+from pyomo_lbb.structure.sides import signed_rows
+
+_RANK_TOLERANCE = 1e-10
+
+
+@dataclass(frozen=True)
+class IndependentRows:
+    """Rows ``kept`` times ``scale`` have length 1, and the Gram matrix ``triangle' triangle``."""
+
+    kept: Array
+    scale: Array
+    triangle: Array
+
+    @property
+    def least_pivot(self) -> float:
+        return float(self.triangle.diagonal().min(initial=1.0) ** 2)
+
+    def pick(self, matrix: Sparse) -> Sparse:
+        return signed_rows(matrix, self.kept, self.scale)
+
+    def distance(self, sides: Array) -> float:
+        """The length of the shortest vector that gives the rows these values."""
+        scaled = sides[self.kept] * self.scale
+        return float(np.linalg.norm(scipy.linalg.solve_triangular(self.triangle, scaled, "T")))
+
+
+def independent_rows(matrix: Sparse) -> IndependentRows:
+    norms = np.sqrt(np.bincount(entry_rows(matrix), matrix.data**2, matrix.shape[0]))
+    if not norms.any():
+        return IndependentRows(np.zeros(0, int), np.zeros(0), np.zeros((0, 0)))
+    scale = 1 / np.where(norms > 0, norms, 1)
+    unit = signed_rows(matrix, np.arange(len(scale)), scale)
+    triangle, order, rank, _ = scipy.linalg.lapack.dpstrf(
+        (unit @ unit.T).toarray(), _RANK_TOLERANCE
+    )
+    return IndependentRows(order[:rank] - 1, scale[order[:rank] - 1], triangle[:rank, :rank])
+
+
+class Subspace:
+    """``rows`` are independent."""
+
+    def __init__(self, rows: Sparse) -> None:
+        self.rows = rows
+        self.count, self.dimension = rows.shape[0], rows.shape[1] - rows.shape[0]
+
+    @cached_property
+    def basis(self) -> Array:
+        """Orthonormal columns that span the null space of the rows."""
+        if not self.count:
+            return np.eye(self.dimension)
+        whole = scipy.linalg.qr(self.rows.T.toarray(), check_finite=False)[0]
+        return np.ascontiguousarray(whole[:, self.count :])
+
+    @property
+    def is_thin(self) -> bool:
+        """Whether so many rows leave so little that the basis projects faster than they do."""
+        return 3 * self.dimension < self.count
+
+    def coefficients(self, R: Array) -> Array:
+        """``G`` such that ``R - A'G - G'A`` is the projection of the symmetric ``R``."""
+        A, K = self.rows.astype(R.dtype, copy=False), self._inverse.astype(R.dtype, copy=False)
+        H = K @ (A @ R)
+        return H - (A.T @ (K @ (A @ H.T))).T / 2
+
+    def project(self, R: Array) -> Array:
+        if self.is_thin:
+            basis = self.basis.astype(R.dtype, copy=False)
+            W = basis @ (basis.T @ R @ basis) @ basis.T
+            return (W + W.T) / 2
+        T = self.rows.astype(R.dtype, copy=False).T @ self.coefficients(R)
+        return R - (T + T.T)
+
+    def project_vector(self, v: Array) -> Array:
+        return v - self._inverse @ (self.rows @ v) @ self.rows
+
+    @cached_property
+    def _inverse(self) -> Array:
+        return np.linalg.inv((self.rows @ self.rows.T).toarray())

@@ -1,0 +1,68 @@
+"""The linear subproblems of a Gilmore-Lawler pass, each by the fastest solver that fits the rows.
+
+Subproblem j minimises ``R[:, j]'x`` over the plain rows with ``x_j = 1``. Its dual solution is
+column j of ``Y``. The whole problem minimises a linear cost over all linear rows.
+"""
+
+from functools import cached_property
+
+import numpy as np
+
+from pyomo_lbb.arrays import Array
+from pyomo_lbb.bounds.subproblems.assignment import Assignment, Choices
+from pyomo_lbb.bounds.subproblems.general import GeneralRows
+from pyomo_lbb.bounds.subproblems.shortest_path import ShortestPaths
+from pyomo_lbb.bounds.watch import Watch
+from pyomo_lbb.problem import BQP
+from pyomo_lbb.structure.network import Network
+from pyomo_lbb.structure.zero_products import zero_matrix
+
+
+class Subproblems:
+    def __init__(
+        self, problem: BQP, network: Network | None, zero_products: bool, watch: Watch
+    ) -> None:
+        self.problem, self.watch = problem, watch
+        self.choices = Choices(problem)
+        self.assignment = Assignment.find(self.choices)
+        if zero_products:
+            self.excluded = zero_matrix(problem, network)
+        else:
+            # These follow from the subproblems' own rows.
+            self.excluded = zero_matrix(problem, network, among=self.choices.is_choice)
+        np.fill_diagonal(self.excluded, True)
+        self.paths = ShortestPaths(problem, network, self.excluded) if network else None
+        self._is_free = not len(problem.lower) and not len(problem._extras)
+
+    @cached_property
+    def general(self) -> GeneralRows:
+        return GeneralRows(self.problem, self.watch)
+
+    def columns(self, R: Array) -> Array:
+        """Optimal multipliers ``Y``."""
+        if self.assignment:
+            return self.assignment.columns(R, self.watch)
+        if self.choices.are_disjoint_and_alone or (self.paths and self.paths.is_alone):
+            return self.quick_columns(R)
+        return self.general.columns(R)
+
+    def quick_columns(self, R: Array) -> Array:
+        """Good multipliers ``Y``, in a few sweeps over ``R``."""
+        if self.paths and not self.assignment:
+            return self.paths.columns(R)
+        return self.choices.columns(R)
+
+    def whole(self, linear: Array, others: Array) -> tuple[Array, Array]:
+        """Optimal multipliers ``y`` and a minimiser. Raises ``Unsolvable`` if there is none."""
+        if self._is_free:
+            return np.zeros(0), 1.0 * (linear < 0)
+        if self.problem._is_plain.all() and not len(others):
+            if self.assignment and (found := self.assignment.whole(linear)):
+                return found
+            if self.paths and self.paths.is_alone:
+                return self.paths.whole(linear)
+        return self.general.whole(linear, others)
+
+    def zero_product_weights(self, lowest: Array) -> Array | float:
+        """Multipliers that lift the network's zero products, which the check does not know."""
+        return self.paths.zero_product_weights(lowest) if self.paths else 0.0

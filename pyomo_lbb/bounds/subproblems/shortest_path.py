@@ -1,0 +1,75 @@
+"""Subproblems over the flow rows of a path network: one sweep of the DAG solves them all."""
+
+from functools import cached_property
+
+import numpy as np
+
+from pyomo_lbb.arrays import Array
+from pyomo_lbb.problem import BQP
+from pyomo_lbb.structure.network import Network
+
+
+class ShortestPaths:
+    def __init__(self, problem: BQP, network: Network, excluded: Array) -> None:
+        self.problem, self.network, self.dag = problem, network, network.dag
+        dag, arcs = self.dag, np.arange(len(network.variables))
+        self._live = np.flatnonzero(dag.is_live)
+        self._rows = network.rows[network.rows >= 0]
+        #: Whether the flow rows are all the plain rows, and every binary is a live arc.
+        self.is_alone = (
+            len(self._rows) == problem._is_plain.sum() and len(self._live) == problem.size
+        )
+        # Pairs that a side constraint forbids. The sweep needs a finite cost for them.
+        before = dag.precedes(arcs, arcs) & dag.is_live & dag.is_live[:, None]
+        allowed = np.repeat(dag.is_live[:, None], problem.size, axis=1)
+        allowed[:, network.variables] = before | before.T
+        self._barred = np.divmod(
+            np.flatnonzero(allowed & excluded[network.variables]), problem.size
+        )
+
+    def columns(self, R: Array) -> Array:
+        variables = self.network.variables
+        costs = R[variables]
+        costs[self._live, variables[self._live]] = 0
+        if len(self._barred[0]):
+            costs[self._barred] = 2 * np.abs(costs).max(where=np.isfinite(costs), initial=0.0)
+        distances = self.dag.distances(costs)
+        # What is out of reach touches zero products only.
+        return self._multipliers(np.where(np.isinf(distances), 0, distances))
+
+    def whole(self, linear: Array) -> tuple[Array, Array]:
+        dag, costs = self.dag, linear[self.network.variables]
+        distances = dag.distances(costs[:, None])
+        arrival, x, vertex = distances[dag.tail, 0] + costs, np.zeros(len(linear)), dag.target
+        while vertex != dag.source:
+            arc = dag.incoming[vertex][arrival[dag.incoming[vertex]].argmin()]
+            x[self.network.variables[arc]], vertex = 1, dag.tail[arc]
+        return self._multipliers(distances)[:, 0], x
+
+    def zero_product_weights(self, lowest: Array) -> Array:
+        """``Y`` that raises column j by ``-lowest[j]`` or more at the arcs that j rules out."""
+        dead = self.network.variables[~self.dag.is_live]
+        # A dead arc's own column raises dead arcs only, so its partners make up for it.
+        return self._unit_weights * (lowest + lowest[dead].min(initial=0.0))
+
+    @cached_property
+    def _unit_weights(self) -> Array:
+        """Potentials that rise along exactly the arcs that share no path with each binary."""
+        dag, variables, reaches = self.dag, self.network.variables, self.dag.reaches
+        depth = -dag.distances(-np.ones((len(variables), 1)))
+        potentials, live = np.zeros((dag.order, self.problem.size)), self._live
+        after = np.where(reaches[dag.head[live]].T, depth[dag.target], depth)
+        potentials[:, variables[live]] = np.where(reaches[:, dag.tail[live]], 0, after)
+        rank = np.arange(dag.order)[:, None]
+        stranded, unreached = ~reaches[:, dag.target], ~reaches[dag.source]
+        potentials[stranded] = (depth[dag.target] + 1 + rank)[stranded]
+        potentials[unreached] = (rank - dag.order)[unreached]
+        return self._multipliers(potentials)
+
+    def _multipliers(self, potentials: Array) -> Array:
+        """Row weights that give each arc the potential of its head minus that of its tail."""
+        network, has_row = self.network, self.network.rows >= 0
+        base = potentials[~has_row].sum(axis=0)
+        Y = np.zeros((len(self.problem.lower), potentials.shape[1]))
+        Y[self._rows] = (base - potentials[has_row]) * network.factors[has_row, None]
+        return Y

@@ -1,0 +1,5 @@
+"""The names of the methods and engines, apart so that reading them imports nothing."""
+
+LP_METHODS = ("rlt1", "lbb_prime", "lbb_star", "exlbb", "lbb")
+BOUND_METHODS = (*LP_METHODS, "gl", "ggl", "dnn")
+ENGINES = ("auto", "highs", "splitting")
