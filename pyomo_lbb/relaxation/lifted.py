@@ -178,10 +178,12 @@ def matrix_rows(matrices: MatrixSet, columns: Columns) -> Family:
 
 
 def _parts(problem: BQP, plan: Plan, matrices: MatrixSet) -> Parts:
-    keys = np.r_[problem._row_products.indices, matrices.quadratic.indices].astype(np.int64)
-    first, second = np.divmod(keys, max(problem.size, 1))
-    first, second = np.r_[first, entry_rows(problem.Q)], np.r_[second, problem.Q.indices]
-    return split_into_parts(problem.A[plan.multiplied], first, second)
+    def products() -> tuple[Array, Array]:
+        keys = np.r_[problem._row_products.indices, matrices.quadratic.indices].astype(np.int64)
+        first, second = np.divmod(keys, max(problem.size, 1))
+        return np.r_[first, entry_rows(problem.Q)], np.r_[second, problem.Q.indices]
+
+    return split_into_parts(problem.A[plan.multiplied], products)
 
 
 def _estimate(problem: BQP, plan: Plan, parts: Parts) -> float:

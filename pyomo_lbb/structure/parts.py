@@ -4,6 +4,7 @@ Variables that share a multiplied row form a part. Between two parts that no cos
 links, ``X = xx'`` satisfies every row, so that block of ``X`` can go.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -34,12 +35,15 @@ class Parts:
         return pattern
 
 
-def split_into_parts(rows: Sparse, first: Array, second: Array) -> Parts:
-    """The parts that ``rows`` form, linked by the products ``(first, second)``."""
+def split_into_parts(rows: Sparse, products: Callable[[], tuple[Array, Array]]) -> Parts:
+    """The parts that ``rows`` form, linked by the pairs that ``products`` lists on demand."""
     size = rows.shape[1]
     leader = rows.indices[rows.indptr[entry_rows(rows)]]
     stars = from_entries(np.ones(rows.nnz), leader, rows.indices, (size, size))
     count, label = connected_components(stars, directed=False)
+    if count == 1:
+        return Parts(label, sp.csr_array(np.ones((1, 1))))
+    first, second = products()
     own = np.arange(count)
     left, right = np.r_[label[first], label[second], own], np.r_[label[second], label[first], own]
     return Parts(label, from_entries(np.ones(len(left)), left, right, (count, count)).sign())

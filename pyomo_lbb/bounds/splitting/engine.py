@@ -78,7 +78,11 @@ class _Run:
             if iteration.is_at_noise and iteration.is_precise:
                 reason = reason or Status.STALLED
             is_due = reason or iteration.is_at_noise or self._is_check_due(estimate, allowed)
-            if is_due and self._check(estimate):
+            # The estimate may have come down to a bound that is already proved.
+            if is_due and not self._is_close(estimate):
+                self._check(estimate)
+            if self._is_close(estimate):
+                record.x = iteration.x
                 return Status.CONVERGED
             if reason := reason or record.watch.reason_to_stop():
                 return reason
@@ -104,20 +108,23 @@ class _Run:
             return since >= min(max(cost / 2, self._checked_at / 3), 8 * cost)
         return since >= max(8 * cost, self._checked_at / 2)
 
-    def _check(self, estimate: Estimate) -> bool:
-        """Prove a bound, and say whether it is close enough to the optimum."""
-        record, start = self.record, self.record.watch.seconds
+    def _cap(self, estimate: Estimate) -> float:
+        return estimate.value + self._doubt_share * estimate.doubt + estimate.rounding
+
+    def _is_close(self, estimate: Estimate) -> bool:
+        cap = self._cap(estimate)
+        is_trusted = cap - estimate.value <= self.record.allowed_gap(cap)
+        return is_trusted and self.record.has_converged(cap)
+
+    def _check(self, estimate: Estimate) -> None:
+        watch, start = self.record.watch, self.record.watch.seconds
         value = self._offer(of_infeasibility=False)
-        self._checked_at, self._check_seconds = self.iteration.count, record.watch.seconds - start
-        cap = estimate.value + self._doubt_share * estimate.doubt + estimate.rounding
+        self._checked_at, self._check_seconds = self.iteration.count, watch.seconds - start
         if math.isfinite(value) and estimate.doubt > 0:
-            self._gap_per_doubt = max(abs(cap - value) / estimate.doubt, self._doubt_share)
-        is_trusted = cap - estimate.value <= record.allowed_gap(cap)
-        if is_trusted and record.has_converged(cap):
-            return True
-        if value > self._dearest:
+            gap = abs(self._cap(estimate) - value)
+            self._gap_per_doubt = max(gap / estimate.doubt, self._doubt_share)
+        if value > self._dearest and not self._is_close(estimate):
             self._offer(of_infeasibility=True)
-        return False
 
     def _offer(self, *, of_infeasibility: bool) -> float:
         start = self.iteration.multipliers(of_infeasibility=of_infeasibility)

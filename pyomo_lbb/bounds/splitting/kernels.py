@@ -22,10 +22,10 @@ from pyomo_lbb.arrays import Array
 
 TILE = 32
 AREA = TILE * TILE
-#: The largest square that is transposed within the registers.
-BLOCK = 16
+#: The rows that are transposed at once, within the registers.
+STRIP = 16
 #: Panels that one row operation handles together, to hide the latency of its sums.
-GROUP = 4
+GROUP = 2
 
 
 class Lanes(types.Type):
@@ -92,53 +92,57 @@ def add_scaled(_: Any, total: Any, factor: Any, lanes: Any) -> Any:
 
 @intrinsic
 def reflect(_: Any, lanes: Any, kinds: Any, offset: Any) -> Any:
-    """``2 project(v) - v``: ``|v|``, ``-v`` or ``v`` for a non-negative, zero or free entry."""
+    """``2 project(v) - v``: ``|v|``, ``-v`` or ``v`` for an entry of kind 0, -1 or 1."""
 
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        v, kind = (
-            arguments[0],
-            builder.load(_address(context, builder, kinds, *arguments[1:]), align=1),
-        )
-        none, zero = ir.Constant(kind.type, None), ir.Constant(v.type, None)
-        is_below = builder.and_(
-            builder.icmp_signed("==", kind, none), builder.fcmp_ordered("<", v, zero)
-        )
-        flips = builder.or_(builder.icmp_signed("<", kind, none), is_below)
-        return builder.select(flips, builder.fneg(v), v)
+        # Sign bits do what comparisons would, without their masks of mixed widths.
+        width = lanes.dtype.bitwidth
+        bits = ir.VectorType(ir.IntType(width), TILE)
+        kind = builder.load(_address(context, builder, kinds, *arguments[1:]), align=1)
+        kind, v = builder.sext(kind, bits), builder.bitcast(arguments[0], bits)
+        is_even = builder.not_(builder.shl(kind, ir.Constant(bits, [width - 1] * TILE)))
+        flips = builder.or_(kind, builder.and_(v, is_even))
+        flips = builder.and_(flips, ir.Constant(bits, [-(2 ** (width - 1))] * TILE))
+        return builder.bitcast(builder.xor(v, flips), arguments[0].type)
 
     return lanes(lanes, kinds, types.intp), build
 
 
+def _shuffled(builder: Any, first: Any, second: Any, picks: list[int]) -> Any:
+    mask = ir.Constant(ir.VectorType(ir.IntType(32), len(picks)), picks)
+    return builder.shuffle_vector(first, second, mask)
+
+
 @intrinsic
-def transpose_block(_: Any, target: Any, at: Any, source: Any, start: Any) -> Any:
-    """Copy the square of order ``BLOCK`` at ``start`` transposed to ``at``, both within tiles."""
+def transpose_strip(_: Any, target: Any, at: Any, source: Any, start: Any) -> Any:
+    """Copy ``STRIP`` rows of 4 entries at ``start`` transposed to ``at``, both within tiles.
+
+    The loads sort the rows into groups of four, so that no shuffle crosses 128 bits.
+    """
 
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        def rows_of(array_type: Any, array: Any, offset: Any) -> list[Any]:
+        def row(array_type: Any, array: Any, offset: Any, k: int, length: int) -> Any:
             first = _address(context, builder, array_type, array, offset)
-            short = ir.VectorType(context.get_data_type(array_type.dtype), BLOCK).as_pointer()
-            return [
-                builder.bitcast(builder.gep(first, [offset.type(k)]), short) for k in range(BLOCK)
-            ]
+            short = ir.VectorType(context.get_data_type(array_type.dtype), length).as_pointer()
+            return builder.bitcast(builder.gep(first, [offset.type(k)]), short)
 
-        rows, half = (
-            [builder.load(row, align=1) for row in rows_of(source, *arguments[2:])],
-            BLOCK // 2,
-        )
-        woven = [lane + BLOCK * other for lane in range(BLOCK) for other in (0, 1)]
-        masks = [
-            ir.Constant(ir.VectorType(ir.IntType(32), BLOCK), woven[k : k + BLOCK])
-            for k in (0, BLOCK)
+        def woven(first: Any, second: Any, picks: tuple[int, ...]) -> Any:
+            lanes = [group + pick for group in range(0, STRIP, 4) for pick in picks]
+            return _shuffled(builder, first, second, lanes)
+
+        rows = [builder.load(row(source, *arguments[2:], k, 4), align=1) for k in range(STRIP)]
+        while (half := len(rows) // 2) >= 4:
+            both = list(range(2 * rows[0].type.count))
+            pairs = [(k // 4 * 8 + k % 4) for k in range(half)]
+            rows = [_shuffled(builder, rows[k], rows[k + 4], both) for k in pairs]
+        halves = [
+            [woven(rows[k], rows[k + 1], (h, STRIP + h, h + 1, STRIP + h + 1)) for k in (0, 2)]
+            for h in (0, 2)
         ]
-        # Weaving the two halves of the rows together log2(BLOCK) times transposes them.
-        for _ in range(BLOCK.bit_length() - 1):
-            rows = [
-                builder.shuffle_vector(rows[k], rows[k + half], m)
-                for k in range(half)
-                for m in masks
-            ]
-        for row, address in zip(rows, rows_of(target, *arguments[:2])):
-            builder.store(row, address, align=1)
+        for k in range(4):
+            h = k % 2 * 2
+            column = woven(*halves[k // 2], (h, h + 1, STRIP + h, STRIP + h + 1))
+            builder.store(column, row(target, *arguments[:2], k, STRIP), align=1)
 
     return types.void(target, types.intp, source, types.intp), build
 
@@ -184,9 +188,9 @@ def _scatter(A: Any, column: int, table: Array, base: int, lanes: Any) -> None:
 
 @numba.njit(inline="always")
 def _transpose(target: Array, at: int, source: Array, start: int) -> None:
-    for i in range(0, TILE, BLOCK):
-        for j in range(0, TILE, BLOCK):
-            transpose_block(target, at + j * TILE + i, source, start + i * TILE + j)
+    for i in range(0, TILE, STRIP):
+        for j in range(0, TILE, 4):
+            transpose_strip(target, at + j * TILE + i, source, start + i * TILE + j)
 
 
 @_compiled
@@ -302,15 +306,11 @@ def _apply(program: Any, targets: Array, table: Array, panel: int) -> None:
     starts, offsets, values = program
     for base in range(0, len(table), GROUP * panel):
         for step in range(len(targets)):
-            first = second = third = fourth = zeros(table)
+            first = second = zeros(table)
             for entry in range(starts[step], starts[step + 1]):
                 at, value = base + offsets[entry], values[entry]
                 first = add_scaled(first, value, load(table, at))
                 second = add_scaled(second, value, load(table, at + panel))
-                third = add_scaled(third, value, load(table, at + 2 * panel))
-                fourth = add_scaled(fourth, value, load(table, at + 3 * panel))
             at = base + targets[step]
             store(table, at, first)
             store(table, at + panel, second)
-            store(table, at + 2 * panel, third)
-            store(table, at + 3 * panel, fourth)
