@@ -18,13 +18,15 @@ from pyomo_lbb.errors import (
     SizeLimitError,
 )
 from pyomo_lbb.plugins import linearize as _linearize  # noqa: F401
+from pyomo_lbb.plugins import reformulate as _reformulate  # noqa: F401
 from pyomo_lbb.plugins import relax as _relax  # noqa: F401
+from pyomo_lbb.plugins import solver as _solver  # noqa: F401
 from pyomo_lbb.plugins import spanning_set as _spanning_set  # noqa: F401
 
 if TYPE_CHECKING:
     from pyomo_lbb import generators, qspp
-    from pyomo_lbb.api import bound, verify
-    from pyomo_lbb.bounds.result import BoundResult, Progress, Status
+    from pyomo_lbb.api import bound, solve, verify
+    from pyomo_lbb.bounds.result import BoundResult, Progress, SolveResult, Status
     from pyomo_lbb.formats import read
     from pyomo_lbb.plugins.construction import to_pyomo
     from pyomo_lbb.plugins.extraction import from_pyomo
@@ -46,12 +48,14 @@ __all__ = [
     "OptionError",
     "Progress",
     "SizeLimitError",
+    "SolveResult",
     "Status",
     "bound",
     "from_pyomo",
     "generators",
     "qspp",
     "read",
+    "solve",
     "to_pyomo",
     "verify",
 ]
@@ -62,10 +66,12 @@ _HOMES = {
     "BoundResult": "bounds.result",
     "Certificate": "proof.certificate",
     "Progress": "bounds.result",
+    "SolveResult": "bounds.result",
     "Status": "bounds.result",
     "bound": "api",
     "from_pyomo": "plugins.extraction",
     "read": "formats",
+    "solve": "api",
     "to_pyomo": "plugins.construction",
     "verify": "api",
 }

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 from pyomo_lbb.arrays import Array
-from pyomo_lbb.bounds.result import BoundResult, Progress
+from pyomo_lbb.bounds.result import BoundResult, Progress, SolveResult
 from pyomo_lbb.bounds.watch import Watch
 from pyomo_lbb.checks import check_callback, check_range
 from pyomo_lbb.errors import OptionError
@@ -117,6 +117,67 @@ def verify(
     """
     problem, _, points = _read(problem, variables, None, points)
     return proved_bound(problem, certificate, points)
+
+
+def solve(
+    problem: Any,
+    time_limit: float | None = None,
+    *,
+    rel_gap: float | None = None,
+    abs_gap: float = 0.0,
+    warm_start: Any = None,
+    engine: str = "auto",
+    max_nodes: int | None = None,
+    max_memory: float | None = None,
+    max_node_memory: float = 1e9,
+    threads: int | None = None,
+    progress: bool = False,
+    callback: Callable[[Progress], Any] | None = None,
+) -> SolveResult:
+    """Find an optimum and prove it. At a limit or Ctrl-C, return the best solution and a bound.
+
+    Parameters
+    ----------
+    problem
+        A ``BQP``, or a Pyomo model, which is not changed. ``SolverFactory('lbb')`` loads values.
+    time_limit
+        In seconds.
+    rel_gap, abs_gap
+        Stop when either gap is reached. By default the optimum is exact where the costs are
+        integers or short decimals, and within 1e-6 of its size elsewhere.
+    warm_start
+        A feasible point, in the order of the result's ``names``. Another is ignored with a warning.
+    engine
+        ``branch_and_bound``, ``highs``, or ``auto`` for the one that should be faster.
+    max_nodes
+        The most nodes.
+    max_node_memory
+        The cap on the bytes of open nodes. Near it, new nodes get no warm start.
+    max_memory, threads, progress, callback
+        As for :func:`bound`.
+
+    Examples
+    --------
+    >>> result = solve(BQP([[-1, 1, 1], [1, -2, 1], [1, 1, -1]]))
+    >>> result.objective, result.bound, result.x.tolist()
+    (-2.0, -2.0, [0.0, 1.0, 0.0])
+    """
+    from pyomo_lbb.exact.dispatch import compute_optimum
+    from pyomo_lbb.exact.settings import Settings
+
+    watch = _watch(time_limit, callback)
+    settings = Settings(
+        rel_gap=rel_gap,
+        abs_gap=abs_gap,
+        engine=engine,
+        max_nodes=max_nodes,
+        max_memory=default_limit() if max_memory is None else max_memory,
+        max_node_memory=max_node_memory,
+        threads=threads,
+    )
+    problem = _read(problem)[0]
+    with watch.running(problem.name if progress else None):
+        return compute_optimum(problem, settings, watch, warm_start)
 
 
 def _watch(time_limit: float | None, callback: Any) -> Watch:

@@ -3,3 +3,4 @@
 LP_METHODS = ("rlt1", "lbb_prime", "lbb_star", "exlbb", "lbb")
 BOUND_METHODS = (*LP_METHODS, "gl", "ggl", "dnn")
 ENGINES = ("auto", "highs", "splitting")
+SOLVE_ENGINES = ("auto", "branch_and_bound", "highs")

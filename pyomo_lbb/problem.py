@@ -173,6 +173,12 @@ class BQP:
                 value.flags.writeable = False
         self.__dict__.update(fields)
 
+    def _with_costs(self, Q: Sparse) -> "BQP":
+        """The same rows and variables with another symmetric ``Q``."""
+        copy = object.__new__(BQP)
+        copy._set(**{**self.__dict__, "Q": Q})
+        return copy
+
     def _split(self, x: Any) -> tuple[Array, Array]:
         point = as_vector(x, self.size + len(self._extras), "x")
         return point[: self.size], point[self.size :]

@@ -9,6 +9,7 @@ import scipy.sparse as sp
 from pyomo_lbb.arrays import Array, entry_rows
 from pyomo_lbb.bounds.subproblems import Subproblems
 from pyomo_lbb.proof.certificate import Certificate
+from pyomo_lbb.structure.sides import weighted_sides
 
 #: Dense float matrices of order m that an identity, its passes and its check hold at once.
 DENSE_COPIES = 5
@@ -31,7 +32,10 @@ class Identity:
         self.R = R = problem.Q.toarray()
         if self.weight != 1:
             R *= self.weight
-        self.linear, self.constant = np.zeros(problem.size), float(self.sides(start.y[:, None])[0])
+        self.linear, self.constant = (
+            np.zeros(problem.size),
+            float(weighted_sides(self.problem, start.y[:, None])[0]),
+        )
         self.Y = np.zeros(problem.A.shape) if start.Y is None else _dense(start.Y).copy()
         self.Omega = None if start.Omega is None else _dense(start.Omega).copy()
         self._subtract_start()
@@ -40,18 +44,11 @@ class Identity:
         self.lowest = R.min(axis=0, initial=0.0)
         np.copyto(R, np.inf, where=subproblems.excluded)
 
-    def sides(self, weights: Array) -> Array:
-        """For each column of row weights, the weighted sum of the sides that their signs pick."""
-        lower, upper = (
-            np.where(np.isinf(s), 0, s) for s in (self.problem.lower, self.problem.upper)
-        )
-        return lower @ np.maximum(weights, 0) + upper @ np.minimum(weights, 0)
-
     def shift(self, Y: Array) -> None:
         """Take ``Y[r, j]`` times row r times ``x_j`` out of the remainder."""
         change = self.problem.A.T @ Y
         self.R -= change
-        self.linear += self.sides(Y) - change.diagonal()
+        self.linear += weighted_sides(self.problem, Y) - change.diagonal()
         self.lowest -= change.max(axis=0, initial=0.0)
         self.Y += Y
 
@@ -90,12 +87,12 @@ class Identity:
             np.subtract.at(R, pairs, products.data * start.y[entry_rows(products)])
         if start.Y is not None:
             R -= A.T @ self.Y
-            self.linear += self.sides(self.Y)
+            self.linear += weighted_sides(self.problem, self.Y)
         if start.V is not None:
             V = _dense(start.V)
             R += A.T @ V
-            self.linear -= V.sum(axis=1) @ A + self.sides(V)
-            self.constant += self.sides(V).sum()
+            self.linear -= V.sum(axis=1) @ A + weighted_sides(self.problem, V)
+            self.constant += weighted_sides(self.problem, V).sum()
         if self.Omega is not None:
             R += self.Omega
             self.linear -= self.Omega.sum(axis=1)

@@ -1,5 +1,6 @@
 """What ``lbb.bound`` and ``lbb.solve`` report."""
 
+import math
 from dataclasses import dataclass, field
 from enum import StrEnum
 
@@ -73,3 +74,47 @@ class BoundResult:
     names: tuple[str, ...] = field(repr=False)
     history: tuple[Progress, ...] = field(repr=False)
     certificate: Certificate | None = field(repr=False)
+
+
+@dataclass(frozen=True, eq=False)
+class SolveResult:
+    """The best solution that was found, and how far it can be from the optimum.
+
+    Attributes
+    ----------
+    status
+        ``optimal`` only when the gap is closed.
+    objective
+        The objective at ``x``, or None without a solution.
+    bound
+        No feasible point is better than this.
+    x, names
+        The binaries and then any other variables, and their names. ``x`` can be None.
+    history
+        Each improvement of the bound or the solution.
+    engine
+        ``branch_and_bound``, or ``highs`` where a MILP solver took over.
+    seconds, nodes
+        The work that it took.
+    """
+
+    status: Status
+    objective: float | None
+    bound: float
+    engine: str
+    seconds: float
+    nodes: int
+    x: Array | None = field(repr=False)
+    names: tuple[str, ...] = field(repr=False)
+    history: tuple[Progress, ...] = field(repr=False)
+
+    @property
+    def gap(self) -> float:
+        """``|objective - bound| / |objective|``, and infinite without a solution."""
+        return relative_gap(self.objective, self.bound)
+
+
+def relative_gap(objective: float | None, bound: float) -> float:
+    if objective == bound:
+        return 0.0
+    return abs(objective - bound) / abs(objective) if objective else math.inf

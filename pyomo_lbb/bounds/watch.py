@@ -23,12 +23,16 @@ class Watch:
         self,
         time_limit: float | None = None,
         callback: Callable[[Progress], Any] | None = None,
-        start: float | None = None,
+        parent: "Watch | None" = None,
     ) -> None:
-        self._start = time.perf_counter() if start is None else start
+        self._start, self._parent = time.perf_counter(), parent
         self._limit = math.inf if time_limit is None else time_limit
         self._listeners = [callback] if callback else []
         self._is_interrupted = False
+
+    def share(self, fraction: float) -> "Watch":
+        """A silent watch for a step that may take part of the remaining time."""
+        return Watch(fraction * self.remaining, parent=self)
 
     @property
     def seconds(self) -> float:
@@ -44,7 +48,7 @@ class Watch:
 
     def reason_to_stop(self, reserve: float = 0.0) -> Status | None:
         """``reserve`` is the number of seconds that the caller needs to finish."""
-        if self._is_interrupted:
+        if self._is_interrupted or (self._parent and self._parent._is_interrupted):
             return Status.INTERRUPTED
         return Status.TIME_LIMIT if self.remaining <= reserve else None
 

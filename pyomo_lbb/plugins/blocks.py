@@ -41,10 +41,16 @@ def rewritten_rows(source: Extraction) -> Array:
     return rewritten
 
 
-def lifted_block(source: Extraction, lp: LiftedLP) -> Any:
+def product_block(source: Extraction, lp: LiftedLP) -> Any:
+    """The products and the rows of ``lp``, without an objective."""
     block = Block(concrete=True)
     block.X = Var(Set(dimen=2, initialize=[]), domain=NonNegativeReals, dense=False)
     extend_lifted_block(block, source, lp)
+    return block
+
+
+def lifted_block(source: Extraction, lp: LiftedLP) -> Any:
+    block = product_block(source, lp)
     block.objective = own_objective(source.problem, lp.cost, [*source.variables, *block.X.values()])
     return block
 

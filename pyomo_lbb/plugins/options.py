@@ -1,8 +1,10 @@
-"""Options that several transformations declare."""
+"""Options that several plugins declare, and how a caller's values are set."""
 
 from typing import Any
 
 from pyomo.common.config import Bool, ConfigDict, ConfigValue, PositiveFloat, PositiveInt
+
+from pyomo_lbb.errors import OptionError
 
 _SHARED: dict[str, tuple[Any, Any, str]] = {
     "matrices": (
@@ -43,3 +45,15 @@ def declare_shared(config: ConfigDict, *names: str) -> None:
     for name in names:
         default, domain, description = _SHARED[name]
         config.declare(name, ConfigValue(default, domain, description))
+
+
+def configured(config: Any, options: dict[str, Any]) -> Any:
+    for key, value in options.items():
+        if key not in config:
+            raise OptionError(f"Unknown option {key!r}. Choose from {', '.join(config)}.")
+        try:
+            config[key] = value
+        except (ValueError, TypeError) as error:
+            reason = str(error).strip().splitlines()[-1].strip()
+            raise OptionError(f"Option {key}={value!r} is invalid: {reason}.") from None
+    return config

@@ -11,6 +11,7 @@ from pyomo.core.base.component import ComponentBase
 from pyomo.core.base.transformation import ReverseTransformationToken, Transformation
 
 from pyomo_lbb.errors import ModelError, OptionError
+from pyomo_lbb.plugins.options import configured
 
 BLOCK = "lbb"
 _SCOPE = "pyomo_lbb"
@@ -56,7 +57,7 @@ class ModelTransformation(Transformation):
         raise NotImplementedError
 
     def _apply_to(self, model: Any, **options: Any) -> Any:
-        config = self._configure(options)
+        config = configured(self.CONFIG(), {**options.pop("options", {}), **options})
         if config.reverse is None:
             return self._transform(model, config)
         block, token = model.component(BLOCK), config.reverse
@@ -80,19 +81,6 @@ class ModelTransformation(Transformation):
         mapped = {key: _on_clone(options[key], memo) for key in _COMPONENT_OPTIONS & set(options)}
         self._apply_to(clone, **{**options, **mapped})
         return clone
-
-    def _configure(self, options: dict[str, Any]) -> Any:
-        config = self.CONFIG()
-        nested = options.pop("options", {})
-        for key, value in {**nested, **options}.items():
-            if key not in config:
-                raise OptionError(f"Unknown option {key!r}. Choose from {', '.join(config)}.")
-            try:
-                config[key] = value
-            except (ValueError, TypeError) as error:
-                reason = str(error).strip().splitlines()[-1].strip()
-                raise OptionError(f"Option {key}={value!r} is invalid: {reason}.") from None
-        return config
 
     def _attach(self, model: Any, block: Any, edits: Edits, **state: Any) -> Any:
         """Add the finished block, and return the token that removes it."""

@@ -152,6 +152,11 @@ def estimate_nonzeros(problem: BQP, plan: Plan) -> float:
     return _estimate(problem, plan, _parts(problem, plan, MatrixSet.empty(problem.size)))
 
 
+def count_products(problem: BQP, plan: Plan) -> float:
+    """How many ordered pairs of binaries the LP has a product for, zero products included."""
+    return float(_parts(problem, plan, MatrixSet.empty(problem.size)).partner_counts().sum())
+
+
 def check_size(nonzeros: float, max_nonzeros: float) -> None:
     if nonzeros > max_nonzeros:
         raise SizeLimitError(

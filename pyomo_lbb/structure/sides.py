@@ -1,6 +1,7 @@
 """Rows in one-sided form."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -52,3 +53,9 @@ def capacity_form(sides: Sides) -> tuple[Sparse, Array, Array]:
     index = np.concatenate([np.arange(len(sides)), np.flatnonzero(sides.equal)])
     sign = np.where(np.arange(len(index)) < len(sides), -1.0, 1.0)
     return signed_rows(sides.matrix, index, sign), sign * sides.rhs[index], sides.tolerance[index]
+
+
+def weighted_sides(problem: BQP, weights: Any) -> Array:
+    """For each column of row weights, the weighted sum of the sides that their signs pick."""
+    lower, upper = (np.where(np.isinf(side), 0, side) for side in (problem.lower, problem.upper))
+    return (lower @ (weights + abs(weights)) + upper @ (weights - abs(weights))) / 2

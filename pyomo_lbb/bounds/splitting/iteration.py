@@ -36,11 +36,12 @@ class Estimate:
 
 @dataclass(frozen=True)
 class WarmStart:
-    """A primal matrix, multipliers and a step size, all for costs in the problem's own units."""
+    """A primal matrix, the cost minus the multipliers, and a step size, for costs in ``unit``."""
 
     W: Array
-    S: Array
+    Z: Array
     sigma: float
+    unit: float
 
 
 class Iteration:
@@ -63,8 +64,9 @@ class Iteration:
             self._anchor[:] = self.step.pack(np.outer(*[z.astype(self.step.dtype)] * 2))
             self.sigma = max(float(z[1:] @ z[1:]), 1.0) / self._cost_norm
         else:
-            self.sigma = start.sigma * lifting.unit
-            self._anchor[:] = self.step.pack(start.W - start.sigma * start.S)
+            self.sigma = start.sigma * lifting.unit / start.unit
+            S = self.step.raw_cost - start.Z * (start.unit / lifting.unit)
+            self._anchor[:] = self.step.pack(start.W - self.sigma * S)
         self._begin_epoch(math.inf)
 
     @property
@@ -74,6 +76,10 @@ class Iteration:
     @property
     def x(self) -> Array:
         return self.step.binaries(self._W)
+
+    @property
+    def X(self) -> Array:
+        return self.step.unpack(self._W)[self.lifting.x, self.lifting.x].astype(float)
 
     def run(self, most: int) -> Estimate:
         """Make up to ``most`` steps. Afterwards the iterate can be read."""
@@ -112,12 +118,9 @@ class Iteration:
         return replace(found, infeasible=of_infeasibility)
 
     def warm_start(self) -> WarmStart:
-        sigma = self.sigma / self.lifting.unit
-        return WarmStart(
-            self.step.unpack(self._W.astype(float)),
-            self.step.unpack(self._W - self._state).astype(float) / sigma,
-            sigma,
-        )
+        Z = self.step.raw_cost - self.step.unpack((self._W - self._state) / self.sigma)
+        W = self.step.unpack(self._W).astype(np.float32)
+        return WarmStart(W, Z.astype(np.float32), self.sigma, self.lifting.unit)
 
     def sharpen(self) -> None:
         """Go on in ``float64``."""

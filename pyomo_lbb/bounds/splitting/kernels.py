@@ -121,16 +121,18 @@ def transpose_strip(_: Any, target: Any, at: Any, source: Any, start: Any) -> An
     """
 
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        def row(array_type: Any, array: Any, offset: Any, k: int, length: int) -> Any:
-            first = _address(context, builder, array_type, array, offset)
-            short = ir.VectorType(context.get_data_type(array_type.dtype), length).as_pointer()
-            return builder.bitcast(builder.gep(first, [offset.type(k)]), short)
+        written = _address(context, builder, target, *arguments[:2])
+        read = _address(context, builder, source, *arguments[2:])
+
+        def row(first: Any, k: int, length: int) -> Any:
+            short = ir.VectorType(context.get_data_type(source.dtype), length).as_pointer()
+            return builder.bitcast(builder.gep(first, [ir.IntType(32)(k)]), short)
 
         def woven(first: Any, second: Any, picks: tuple[int, ...]) -> Any:
             lanes = [group + pick for group in range(0, STRIP, 4) for pick in picks]
             return _shuffled(builder, first, second, lanes)
 
-        rows = [builder.load(row(source, *arguments[2:], k, 4), align=1) for k in range(STRIP)]
+        rows = [builder.load(row(read, k, 4), align=1) for k in range(STRIP)]
         while (half := len(rows) // 2) >= 4:
             both = list(range(2 * rows[0].type.count))
             pairs = [(k // 4 * 8 + k % 4) for k in range(half)]
@@ -140,9 +142,9 @@ def transpose_strip(_: Any, target: Any, at: Any, source: Any, start: Any) -> An
             for h in (0, 2)
         ]
         for k in range(4):
-            h = k % 2 * 2
-            column = woven(*halves[k // 2], (h, h + 1, STRIP + h, STRIP + h + 1))
-            builder.store(column, row(target, *arguments[:2], k, STRIP), align=1)
+            h, (first, second) = k % 2 * 2, halves[k // 2]
+            column = woven(first, second, (h, h + 1, STRIP + h, STRIP + h + 1))
+            builder.store(column, row(written, k, STRIP), align=1)
 
     return types.void(target, types.intp, source, types.intp), build
 

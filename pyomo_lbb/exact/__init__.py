@@ -1,0 +1,1 @@
+"""From bounds to optima: the compact reformulation, and branch and bound."""

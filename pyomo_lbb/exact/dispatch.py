@@ -1,0 +1,102 @@
+"""Choose between branch and bound and a MILP solver, and sum the run up."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from pyomo_lbb import highs
+from pyomo_lbb.arrays import as_vector
+from pyomo_lbb.bounds.result import SolveResult, Status
+from pyomo_lbb.bounds.splitting.backend import blas_threads
+from pyomo_lbb.bounds.splitting.engine import memory_needed
+from pyomo_lbb.bounds.splitting.lifting import Layout
+from pyomo_lbb.bounds.watch import Stop, Watch
+from pyomo_lbb.errors import OptionError, warn
+from pyomo_lbb.exact.milp import find_point, is_sparse, solve_as_milp
+from pyomo_lbb.exact.search import Search
+from pyomo_lbb.exact.settings import Settings
+from pyomo_lbb.exact.standing import Standing
+from pyomo_lbb.memory import check_memory
+from pyomo_lbb.problem import BQP
+from pyomo_lbb.proof.certificate import Certificate
+from pyomo_lbb.proof.verify import proved_bound
+from pyomo_lbb.relaxation.plan import plan_relaxation
+
+#: Up to this many binaries the search is a few enumerations, whatever the rows are.
+_ALWAYS_SEARCHED = 16
+#: Past this many binaries one eigendecomposition takes too long for a search.
+_MAX_SEMIDEFINITE = 1000
+_ROWS_PER_BINARY = 20
+
+
+def compute_optimum(problem: BQP, settings: Settings, watch: Watch, start: Any) -> SolveResult:
+    standing = Standing(problem, settings, watch)
+    if start is not None:
+        point = as_vector(start, problem.size + len(problem._extras), "warm_start")
+        if not standing.offer(point):
+            warn("The warm start is not a feasible point, so it is ignored. Correct its values.")
+    trivial = proved_bound(problem, Certificate(y=np.zeros(len(problem.lower))))
+    standing.raise_bound(problem._sign * (trivial - problem.constant))
+    try:
+        with highs.borrowed_threads(), blas_threads(problem.size, settings.threads):
+            status = _run(standing)
+    except Stop as stop:
+        status = stop.status
+    except KeyboardInterrupt:
+        status = Status.INTERRUPTED
+    if status == Status.UNBOUNDED:
+        standing.bound = -math.inf
+    elif standing.is_closed:
+        status = Status.OPTIMAL
+    elif status == Status.INFEASIBLE:
+        standing.bound = math.inf
+    elif status == Status.OPTIMAL:
+        status = Status.STALLED
+    last = standing.progress
+    return SolveResult(
+        status=status,
+        objective=last.incumbent,
+        bound=last.value,
+        engine=standing.engine,
+        seconds=last.seconds,
+        nodes=standing.nodes,
+        x=standing.x,
+        names=problem.names + problem._extras.names,
+        history=tuple(standing.history),
+    )
+
+
+def _run(standing: Standing) -> Status:
+    problem, settings = standing.problem, standing.settings
+    is_plain = problem._is_plain.all() and not len(problem._extras) and problem.size > 0
+    if settings.engine == "branch_and_bound" and not is_plain:
+        raise OptionError(
+            "engine='branch_and_bound' takes only binaries and linear rows. Use engine='auto'."
+        )
+    is_auto = settings.engine == "auto"
+    if settings.engine == "highs" or not is_plain or (is_auto and _suits_milp(problem)):
+        return solve_as_milp(standing)
+    layout = Layout.of(problem, plan_relaxation(problem, "rlt1"))
+    # The search holds a few dense matrices of its own.
+    linear, semidefinite = (
+        memory_needed(layout, kind) + 64 * problem.size**2 for kind in (False, True)
+    )
+    check_memory(linear, settings.max_memory, "Branch and bound", "use engine='highs'")
+    standing.watch.check()
+    search = Search(
+        standing, problem.size <= _MAX_SEMIDEFINITE and semidefinite <= settings.max_memory
+    )
+    search.heuristics.try_near(np.full(problem.size, 0.5), 100)
+    if standing.x is None and problem.size > _ALWAYS_SEARCHED:
+        find_point(standing, np.full(problem.size, 0.5), 1000)
+        # Where the rows are the difficulty, a MILP solver has the better tools.
+        if standing.x is None and is_auto:
+            return solve_as_milp(standing)
+    return search.run()
+
+
+def _suits_milp(problem: BQP) -> bool:
+    inequalities = np.count_nonzero(problem.lower < problem.upper)
+    is_crowded = inequalities > _ROWS_PER_BINARY * problem.size
+    return problem.size > _ALWAYS_SEARCHED and (is_sparse(problem) or is_crowded)

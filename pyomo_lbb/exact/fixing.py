@@ -1,0 +1,55 @@
+"""What a certificate says about the cost of setting one binary to 0 or to 1."""
+
+import numpy as np
+
+from pyomo_lbb.arrays import Array
+from pyomo_lbb.bounds.identity import DENSE_COPIES, Identity
+from pyomo_lbb.bounds.subproblems import Subproblems
+from pyomo_lbb.bounds.watch import Watch
+from pyomo_lbb.memory import check_memory, default_limit
+from pyomo_lbb.problem import BQP
+from pyomo_lbb.proof.certificate import Certificate
+from pyomo_lbb.proof.other_variables import least_cost_of_others
+from pyomo_lbb.proof.verify import proved_bound
+from pyomo_lbb.structure.network import find_network
+from pyomo_lbb.structure.sides import weighted_sides
+
+#: Far more than the rounding in the sums below, relative to the magnitudes that enter them.
+_MARGIN = 1e-11
+
+
+def bounds_given_each(problem: BQP, certificate: Certificate) -> Array:
+    """The :func:`conditional_bounds` of a finished certificate."""
+    needed = 8 * (DENSE_COPIES + 3) * problem.size**2
+    check_memory(needed, default_limit(), "Fixing variables", "leave out the incumbent")
+    identity = Identity(Subproblems(problem, find_network(problem), True, Watch()), certificate)
+    identity.charge_negatives()
+    completed, _ = identity.complete()
+    proved = problem._sign * (proved_bound(problem, completed) - problem.constant)
+    return conditional_bounds(identity, completed, proved)
+
+
+def conditional_bounds(identity: Identity, certificate: Certificate, proved: float) -> Array:
+    """Row v holds, for each j, a bound on the minimum where ``x_j = v``.
+
+    ``certificate`` completes ``identity``, whose ``R`` is non-negative, and proves ``proved``.
+    """
+    problem, subproblems = identity.problem, identity.subproblems
+    A, y = problem.A, certificate.y - identity.start.y
+    reduced = identity.linear - y @ A
+    others = least_cost_of_others(problem, problem._sign, certificate.y)
+    on_box = np.minimum(reduced, 0).sum()
+    own = identity.constant + weighted_sides(problem, y[:, None])[0] + others + on_box
+    # With x_j = 1, each other binary also pays for its product with j.
+    costs = identity.R + identity.R.T
+    costs += reduced[:, None]
+    Y = subproblems.quick_columns(costs)
+    taken = A.T @ Y
+    costs -= taken
+    paid = weighted_sides(problem, Y) - taken.diagonal() + np.minimum(costs, 0).sum(axis=0)
+    weights = np.abs(Y).max(axis=1, initial=0) + np.abs(identity.Y).max(axis=1, initial=0)
+    magnitude = (weights + np.abs(y)) @ abs(A).sum(axis=1) + np.abs(identity.linear).sum()
+    magnitude += abs(own) + np.abs(problem.Q.data).sum()
+    base = min(proved, own) - _MARGIN * magnitude
+    at_one = np.maximum(reduced + paid - on_box, np.maximum(reduced, 0))
+    return np.maximum(base + np.array([np.maximum(-reduced, 0), at_one]), proved)
