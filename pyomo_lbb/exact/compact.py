@@ -1,6 +1,6 @@
 """The compact exact model: one new variable and row for each binary, or two for RLT1.
 
-Any certificate gives ``cost = k + c'x + sum x_j g_j(x) + sum (1 - x_j) h_j(x)`` on the feasible set,
+Any certificate gives ``cost = k + c'x + sum x_j g_j(x) + sum (1 - x_j) h_j(x)`` at feasible points,
 with ``g_j`` and ``h_j`` affine and non-negative there. A variable that is at least ``g_j(x)`` when
 ``x_j = 1``, and at least 0, takes the place of each product. No term of the identity is dropped.
 """

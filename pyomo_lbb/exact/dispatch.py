@@ -97,6 +97,6 @@ def _run(standing: Standing) -> Status:
 
 
 def _suits_milp(problem: BQP) -> bool:
-    inequalities = np.count_nonzero(problem.lower < problem.upper)
+    inequalities = int((problem.lower < problem.upper).sum())
     is_crowded = inequalities > _ROWS_PER_BINARY * problem.size
     return problem.size > _ALWAYS_SEARCHED and (is_sparse(problem) or is_crowded)

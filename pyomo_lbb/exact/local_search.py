@@ -48,8 +48,7 @@ class LocalSearch:
                 for i, j in combinations(flips.T, 2):
                     changes += 2 * sign[i] * sign[j] * Q[i, j]
                 # Of an exchange of two assignments, one return to the old place is let through.
-                is_barred = is_tabu[flips[:, -2:]]
-                is_barred = is_barred.all(axis=1) if self.assignment else is_barred.any(axis=1)
+                is_barred = is_tabu[flips[:, -2:]].sum(axis=1) > (1 if self.assignment else 0)
                 changes[is_barred & (excess + changes >= 0)] = np.inf
                 k = self._cheapest_allowed(flips, changes, sign, activity)
                 if k is not None and changes[k] < change:

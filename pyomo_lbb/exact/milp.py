@@ -1,4 +1,4 @@
-"""Hand the problem to HiGHS as a MILP. Its bound holds to its tolerances, and has no certificate."""
+"""Hand the problem to HiGHS as a MILP. Its bound rests on its tolerances, not on a proof."""
 
 import math
 from dataclasses import replace

@@ -4,18 +4,35 @@ import os
 from pathlib import Path
 
 from pyomo_lbb.errors import FormatError, ModelError, OptionError
+from pyomo_lbb.formats.edge_lists import read_biqmac, read_maxcut
+from pyomo_lbb.formats.lp_mps import read_lp, read_mps
 from pyomo_lbb.formats.qaplib import read_qaplib
 from pyomo_lbb.formats.qplib import read_qplib
 from pyomo_lbb.problem import BQP
 
-_READERS = {"qaplib": read_qaplib, "qplib": read_qplib}
-_EXTENSIONS = {".dat": "qaplib", ".qplib": "qplib"}
+_READERS = {
+    "qaplib": read_qaplib,
+    "qplib": read_qplib,
+    "biqmac": read_biqmac,
+    "maxcut": read_maxcut,
+    "lp": read_lp,
+    "mps": read_mps,
+}
+_EXTENSIONS = {
+    ".dat": "qaplib",
+    ".qplib": "qplib",
+    ".sparse": "biqmac",
+    ".mc": "maxcut",
+    ".lp": "lp",
+    ".mps": "mps",
+}
 
 
 def read(path: str | os.PathLike[str], format: str | None = None) -> BQP:
     """Read an instance file, which may be gzipped.
 
-    ``format`` is ``qaplib`` or ``qplib``. By default the extension decides.
+    ``format`` is ``qaplib``, ``qplib``, ``biqmac``, ``maxcut``, ``lp`` or ``mps``. By default the
+    extension decides. Content never does, as a Biq Mac matrix and a max-cut graph look alike.
 
     Raises
     ------
@@ -33,7 +50,10 @@ def read(path: str | os.PathLike[str], format: str | None = None) -> BQP:
     if format is None and known is None:
         if not path.is_file():
             raise FormatError(f"{path}: no such file. Check the path.")
-        raise FormatError(f"{path}: the extension does not tell the format. Name one of {choices}.")
+        raise FormatError(
+            f"{path}: the extension does not tell the format. Name one of {choices} with the "
+            "format option."
+        )
     reader = _READERS.get(str(format or known).lower())
     if reader is None:
         raise OptionError(f"format is {format!r}. Choose from {choices}.")

@@ -7,7 +7,7 @@ import numpy as np
 
 from pyomo_lbb.arrays import Array, from_entries
 from pyomo_lbb.assembly import OBJECTIVE, Program, assemble
-from pyomo_lbb.formats.text import Lines, is_number
+from pyomo_lbb.formats.text import Lines
 from pyomo_lbb.problem import BQP
 
 _KIND = re.compile("[LDCQ][CBMIG][NBLDCQ]")
@@ -91,14 +91,7 @@ def _word(lines: Lines, what: str) -> str:
 
 
 def _record(lines: Lines, what: str, fields: int) -> list[str]:
-    """The fields of the next line. Words may follow them, but a number shows a wrong count."""
-    words = lines.next(what)
-    if len(words) < fields or (len(words) > fields and all(map(is_number, words[: fields + 1]))):
-        raise lines.error(
-            f"expected {fields} field(s) for {what}, but found {' '.join(words)[:60]!r}. "
-            "Check this line and the count above it"
-        )
-    return words
+    return lines.fields(lines.next(what), fields, what)
 
 
 def _count(lines: Lines, what: str) -> int:

@@ -101,6 +101,15 @@ class Lines:
                 return words
         raise self.truncated(expected)
 
+    def fields(self, words: list[str], count: int, what: str) -> list[str]:
+        """A remark may follow the fields, but one more number shows a wrong count or format."""
+        if len(words) < count or (len(words) > count and all(map(is_number, words[: count + 1]))):
+            raise self.error(
+                f"expected {count} field(s) for {what}, but found {' '.join(words)[:60]!r}. "
+                "Separate fields by spaces, and check the counts above and the format"
+            )
+        return words
+
     def truncated(self, expected: str) -> FormatError:
         self.number = max(self.number - (self._lines[-1] == ""), 1)
         return self.error(f"the file ends before {expected}. It is truncated or of another format")
