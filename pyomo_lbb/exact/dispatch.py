@@ -27,7 +27,10 @@ from pyomo_lbb.relaxation.plan import plan_relaxation
 _ALWAYS_SEARCHED = 16
 #: Past this many binaries one eigendecomposition takes too long for a search.
 _MAX_SEMIDEFINITE = 1000
-_ROWS_PER_BINARY = 20
+#: Past this many, a sparse problem gets no first incumbent, which would take a dense matrix.
+_MAX_HEURISTICS = 2000
+#: With more inequalities than this for each binary, their slacks make a node too slow.
+_ROWS_PER_BINARY = 10
 
 
 def compute_optimum(problem: BQP, settings: Settings, watch: Watch, start: Any) -> SolveResult:
@@ -74,29 +77,29 @@ def _run(standing: Standing) -> Status:
         raise OptionError(
             "engine='branch_and_bound' takes only binaries and linear rows. Use engine='auto'."
         )
-    is_auto = settings.engine == "auto"
-    if settings.engine == "highs" or not is_plain or (is_auto and _suits_milp(problem)):
+    if not is_plain:
         return solve_as_milp(standing)
-    layout = Layout.of(problem, plan_relaxation(problem, "rlt1"))
+    is_auto = settings.engine == "auto" and problem.size > _ALWAYS_SEARCHED
+    wants_milp = settings.engine == "highs" or (is_auto and _suits_milp(problem))
+    if wants_milp and problem.size > _MAX_HEURISTICS:
+        return solve_as_milp(standing)
     # The search holds a few dense matrices of its own.
-    linear, semidefinite = (
-        memory_needed(layout, kind) + 64 * problem.size**2 for kind in (False, True)
-    )
-    check_memory(linear, settings.max_memory, "Branch and bound", "use engine='highs'")
+    layout, own = Layout.of(problem, plan_relaxation(problem, "rlt1")), 64 * problem.size**2
+    linear, semidefinite = (own + memory_needed(layout, kind) for kind in (False, True))
+    needed = own if wants_milp else linear
+    check_memory(needed, settings.max_memory, "The search", "use a smaller problem")
     standing.watch.check()
-    search = Search(
-        standing, problem.size <= _MAX_SEMIDEFINITE and semidefinite <= settings.max_memory
-    )
-    search.heuristics.try_near(np.full(problem.size, 0.5), 100)
-    if standing.x is None and problem.size > _ALWAYS_SEARCHED:
+    is_affordable = problem.size <= _MAX_SEMIDEFINITE and semidefinite <= settings.max_memory
+    search = Search(standing, is_affordable)
+    search.heuristics.try_near(np.full(problem.size, 0.5), 1000 if wants_milp else 100)
+    if standing.x is None and not wants_milp and problem.size > _ALWAYS_SEARCHED:
         find_point(standing, np.full(problem.size, 0.5), 1000)
-        # Where the rows are the difficulty, a MILP solver has the better tools.
-        if standing.x is None and is_auto:
-            return solve_as_milp(standing)
-    return search.run()
+    # Where the rows are the difficulty, a MILP solver has the better tools.
+    if wants_milp or (is_auto and standing.x is None):
+        return solve_as_milp(standing)
+    return search.run(may_yield=is_auto) or solve_as_milp(standing)
 
 
 def _suits_milp(problem: BQP) -> bool:
     inequalities = int((problem.lower < problem.upper).sum())
-    is_crowded = inequalities > _ROWS_PER_BINARY * problem.size
-    return problem.size > _ALWAYS_SEARCHED and (is_sparse(problem) or is_crowded)
+    return is_sparse(problem) or inequalities > _ROWS_PER_BINARY * problem.size

@@ -27,6 +27,9 @@ from pyomo_lbb.relaxation.plan import plan_relaxation
 #: By whether the relaxation is semidefinite: the most steps, and the steps between roundings.
 _MOST_STEPS, _ROUNDING_STEPS = {False: 1500, True: 1000}, {False: 400, True: 100}
 _STEPS_AT_ONCE = 20
+#: By whether it is the root: a node is given up after so many steps at the earliest, once more
+#: steps could make up no more than this share of what its relaxation lacks.
+_LEAST_STEPS, _HOPELESS = {False: 30, True: 100}, {False: 0.5, True: 0.25}
 
 
 @dataclass(frozen=True)
@@ -56,11 +59,8 @@ class NodeBounder:
 
     def run(self, semidefinite: bool, inherited: Inheritance | None) -> OpenBound | None:
         """None if the node is closed."""
-        restriction, problem, watch = (
-            self.restriction,
-            self.restriction.problem,
-            self.standing.watch,
-        )
+        restriction, watch = self.restriction, self.standing.watch
+        problem = restriction.problem
         plan = plan_relaxation(problem, "rlt1")
         subproblems = Subproblems(problem, plan.network, True, watch)
         lifting = Lifting(problem, plan, subproblems.excluded)
@@ -80,6 +80,11 @@ class NodeBounder:
     def _is_closed(self) -> bool:
         return self.standing.closes(self.value)
 
+    @property
+    def _is_root(self) -> bool:
+        """The root is bounded twice."""
+        return self.standing.nodes <= 2
+
     def _iterate(self, run: Run, semidefinite: bool) -> None:
         iteration, rounded_at = run.iteration, 0
         while True:
@@ -95,7 +100,7 @@ class NodeBounder:
             is_over = (
                 run.reason_to_stop() is not None
                 or iteration.count >= _MOST_STEPS[semidefinite]
-                or run.expected_gap < HOPELESS * shortfall
+                or self._is_hopeless(run, shortfall)
             )
             since = iteration.count - run.checked_at
             may_close = run.cap - run.expected_gap / 2 > cutoff and since >= run.check_cost / 2
@@ -106,6 +111,14 @@ class NodeBounder:
             if is_over or self._is_closed:
                 return
             run.sharpen_for(abs(shortfall))
+
+    def _is_hopeless(self, run: Run, shortfall: float) -> bool:
+        # Early on, the estimate of the optimum is far less sure than the last check suggests.
+        within_reach = max(run.expected_gap, 0.1 * run.estimate.doubt)
+        return (
+            run.iteration.count >= _LEAST_STEPS[self._is_root]
+            and within_reach < _HOPELESS[self._is_root] * shortfall
+        )
 
     def _prove(self, identity: Identity) -> float:
         problem, offset = self.restriction.problem, self.restriction.offset
@@ -123,7 +136,7 @@ class NodeBounder:
         return value
 
     def _round(self, run: Run) -> None:
-        restriction, is_root = self.restriction, self.standing.nodes <= 2
+        restriction, is_root = self.restriction, self._is_root
         point = restriction.completed(run.iteration.x)
         X = np.outer(point, point)
         X[np.ix_(restriction.variables, restriction.variables)] = run.iteration.X
@@ -133,6 +146,3 @@ class NodeBounder:
 def _lower_sum(first: Any, second: float) -> Any:
     total = first + second
     return np.where(np.isfinite(total), np.nextafter(total, -np.inf), total)[()]
-
-
-HOPELESS = 0.5

@@ -86,7 +86,8 @@ class Search:
         #: The least bound of all that was cut off.
         self._discarded = math.inf
 
-    def run(self) -> Status:
+    def run(self, may_yield: bool) -> Status | None:
+        """None, if it ``may_yield``, where the root shows that a MILP solver should do better."""
         standing, size = self.standing, self.standing.problem.size
         if not self.open.push([(np.full(size, FREE, np.int8), standing.bound)], None):
             return Status.MEMORY_LIMIT
@@ -94,12 +95,20 @@ class Search:
             standing.watch.check()
             if standing.nodes >= (standing.settings.max_nodes or math.inf):
                 return Status.ITERATION_LIMIT
+            if may_yield and standing.nodes == 2 and not self._has_an_edge:
+                return None
             standing.nodes += 1
             if reason := self._process(self.open.pop()):
                 return reason
             self._publish(math.inf)
         self._publish(math.inf)
         return Status.INFEASIBLE if standing.x is None else Status.OPTIMAL
+
+    @property
+    def _has_an_edge(self) -> bool:
+        """With a linear bound and general rows, the simplex method is quicker from node to node."""
+        root = self.heuristics.root
+        return bool(self._is_semidefinite or root.assignment or root.paths)
 
     def _publish(self, current: float) -> None:
         waiting = self.open.heap[0].bound if self.open.heap else math.inf
