@@ -16,6 +16,8 @@ from pyomo_lbb.bounds.splitting.lifting import FREE, ZERO, Lifting
 from pyomo_lbb.bounds.splitting.subspace import Subspace
 
 _CACHE_LINE = 64
+#: Below this share of positive eigenvalues, it pays to compute only those.
+_LOW_RANK = 0.25
 
 
 class PlainStep:
@@ -94,23 +96,32 @@ class SemidefiniteStep(PlainStep):
         basis = Subspace(lifting.subspace.rows[:, :used]).basis
         self._basis: Array = np.pad(basis, ((0, lifting.layout.order - used), (0, 0))).astype(dtype)
         self._reduced_cost = self._basis.T @ self.cost @ self._basis
-        self._eigh = scipy.linalg.get_lapack_funcs("syevd", dtype=dtype)
+        self._all, self._some = scipy.linalg.get_lapack_funcs(("syevd", "syevr"), dtype=dtype)
+        self._rank = basis.shape[1]
 
     def factor(self, V: Array, sigma: float) -> Array:
-        values, vectors = self._spectrum(2 * self.entrywise(V) - V, sigma)
+        values, vectors, _ = self._all(self._reduced(2 * self.entrywise(V) - V, sigma))
         return self._basis @ (vectors[:, values < 0] * np.sqrt(-values[values < 0] / sigma))
 
     def _image(self, V: Array, sigma: float) -> Array:
         R = self.entrywise(V)
         R *= 2
         R -= V
-        values, vectors = self._spectrum(R, sigma)
-        root = self._basis @ (vectors[:, values > 0] * np.sqrt(2 * values[values > 0]))
+        values, vectors = self._positive_part(self._reduced(R, sigma))
+        self._rank = len(values)
+        root = self._basis @ (vectors * np.sqrt(2 * values))
         return np.subtract(root @ root.T, R, out=R)
 
-    def _spectrum(self, R: Array, sigma: float) -> tuple[Array, Array]:
-        reduced = self._basis.T @ R @ self._basis - sigma * self._reduced_cost
-        return self._eigh(reduced.T, overwrite_a=True)[:2]
+    def _reduced(self, R: Array, sigma: float) -> Array:
+        return (self._basis.T @ R @ self._basis - sigma * self._reduced_cost).T
+
+    def _positive_part(self, matrix: Array) -> tuple[Array, Array]:
+        if self._rank < _LOW_RANK * len(matrix):
+            values, vectors, count, _, failure = self._some(matrix, range="V", vl=0, vu=1e30)
+            if not failure:
+                return values[:count].clip(0), vectors[:, :count]
+        values, vectors, _ = self._all(matrix, overwrite_a=True)
+        return values[values > 0], vectors[:, values > 0]
 
 
 def aligned_zeros(shape: tuple[int, ...], dtype: Any) -> Array:

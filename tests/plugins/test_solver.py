@@ -1,0 +1,127 @@
+"""SolverFactory('lbb') behaves as Pyomo's solvers do."""
+
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pyomo.environ as pyo
+import pytest
+from pyomo.contrib.solver.common.factory import SolverFactory
+from pyomo.contrib.solver.common.results import SolutionStatus, TerminationCondition
+from pyomo.contrib.solver.common.util import NoFeasibleSolutionError, NoOptimalSolutionError
+
+import pyomo_lbb as lbb
+from tests.plugins import shapes
+from tests.support import optimum, random_problem, snapshot
+
+
+def hard():
+    return lbb.to_pyomo(lbb.generators.qubo(40, 1500, seed=3))
+
+
+def infeasible():
+    return lbb.to_pyomo(lbb.BQP(np.ones((4, 4)), [[2] * 4], [3]))
+
+
+def objective(model):
+    return pyo.value(next(model.component_data_objects(pyo.Objective, active=True)))
+
+
+@pytest.mark.parametrize("factory", [pyo.SolverFactory, SolverFactory], ids=["legacy", "new"])
+@pytest.mark.parametrize("name", shapes.SHAPES)
+def test_shapes_get_the_optimum(name, factory):
+    model = shapes.SHAPES[name]()
+    model.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
+    best, structure = shapes.enumerated_optimum(model), snapshot(model)[1:]
+    pyo.assert_optimal_termination(factory("lbb").solve(model))
+    assert objective(model) == pytest.approx(best, abs=1e-6)
+    assert shapes.holds(model)
+    assert snapshot(model)[1:] == structure
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_results_hold_both_bounds_and_load_later(seed):
+    problem = random_problem(seed)
+    model, best = lbb.to_pyomo(problem), pytest.approx(optimum(problem))
+    model.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
+    results = pyo.SolverFactory("lbb").solve(model, load_solutions=False)
+    assert (results.problem.lower_bound, results.problem.upper_bound) == (best, best)
+    assert model.x[0].value is None
+    model.solutions.load_from(results)
+    assert objective(model) == best
+    model = lbb.to_pyomo(problem)
+    results = SolverFactory("lbb").solve(model, load_solutions=False)
+    assert (results.objective_bound, results.incumbent_objective) == (best, best)
+    assert model.x[0].value is None
+    results.solution_loader.load_vars()
+    assert objective(model) == best
+
+
+def test_infeasible_and_unbounded():
+    results = pyo.SolverFactory("lbb").solve(infeasible())
+    assert results.solver.termination_condition == "infeasible"
+    with pytest.raises(NoOptimalSolutionError):
+        SolverFactory("lbb").solve(infeasible())
+    with pytest.raises(NoFeasibleSolutionError):
+        SolverFactory("lbb").solve(infeasible(), raise_exception_on_nonoptimal_result=False)
+    model = shapes.linear_continuous_and_integer()
+    model.cost.expr -= 2 * model.overtime
+    assert pyo.SolverFactory("lbb").solve(model).solver.termination_condition == "unbounded"
+
+
+def test_a_limit_is_not_optimal_and_does_not_outlast_its_call():
+    model, solver = hard(), pyo.SolverFactory("lbb")
+    results = solver.solve(model, options={"max_nodes": 1})
+    assert results.solver.termination_condition == "maxIterations"
+    assert results.problem.lower_bound < results.problem.upper_bound == objective(model)
+    assert solver.solve(model, timelimit=1e-9).solver.termination_condition == "maxTimeLimit"
+    assert pyo.check_optimal_termination(solver.solve(model, rel_gap=0.05))
+    solver.options["max_nodes"] = 1
+    assert not pyo.check_optimal_termination(solver.solve(model))
+
+
+def test_warm_start_at_a_time_limit():
+    model = hard()
+    model.x.set_values({j: j % 2 for j in model.x})
+    options = {"raise_exception_on_nonoptimal_result": False, "warmstart": True}
+    start, results = objective(model), SolverFactory("lbb").solve(model, time_limit=0, **options)
+    assert results.termination_condition == TerminationCondition.maxTimeLimit
+    assert results.solution_status == SolutionStatus.feasible
+    assert results.objective_bound < results.incumbent_objective == start
+
+
+def test_the_log(capsys, tmp_path):
+    pyo.SolverFactory("lbb").solve(shapes.squares())
+    assert capsys.readouterr().out == ""
+    pyo.SolverFactory("lbb").solve(shapes.squares(), tee=True, logfile=tmp_path / "log")
+    log = capsys.readouterr().out
+    assert "incumbent" in log
+    assert "Status: optimal" in log
+    assert (tmp_path / "log").read_text() == log
+
+
+def test_refusals():
+    model = shapes.squares()
+    with pytest.raises(lbb.OptionError, match="mipgap"):
+        pyo.SolverFactory("lbb").solve(model, options={"mipgap": 0.1})
+    model.cost.expr *= model.x[3]
+    with pytest.raises(lbb.ModelError, match="'cost'"):
+        pyo.SolverFactory("lbb").solve(model)
+
+
+def test_the_pyomo_command(tmp_path):
+    (tmp_path / "model.py").write_text(
+        "import pyomo.environ as pyo\n"
+        "model = pyo.ConcreteModel()\n"
+        "model.x = x = pyo.Var([0, 1, 2], domain=pyo.Binary)\n"
+        "model.pick = pyo.Constraint(expr=x[0] + x[1] + x[2] == 2)\n"
+        "model.cost = pyo.Objective(expr=5 * x[0] * x[1] + 3 * x[1] * x[2] + 4 * x[0] * x[2])\n"
+    )
+    command = [Path(sys.executable).with_name("pyomo"), "solve", "--solver=lbb", "model.py"]
+    command += ["--save-results=out.json", "--results-format=json", "--summary"]
+    subprocess.run([*command, "--solver-options=time_limit=60"], cwd=tmp_path, check=True)
+    solution = json.loads((tmp_path / "out.json").read_text())["Solution"][-1]
+    assert solution["Objective"]["cost"]["Value"] == 3
+    assert solution["Variable"]["x[2]"]["Value"] == 1
