@@ -4,7 +4,8 @@ import datetime
 import inspect
 import logging
 import time
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 from pyomo.common.collections import ComponentMap
@@ -30,6 +31,7 @@ from pyomo.contrib.solver.common.util import (
     NoSolutionError,
 )
 from pyomo.core.staleflag import StaleFlagManager
+from pyomo.opt import SolverStatus
 
 from pyomo_lbb.methods import SOLVE_ENGINES
 from pyomo_lbb.plugins.options import configured
@@ -126,10 +128,10 @@ class Solver(SolverBase):
         results.timing_info.start_timestamp = datetime.datetime.now(datetime.UTC)
         results.timing_info.timer = timer = config.timer or HierarchicalTimer()
         StaleFlagManager.mark_all_as_stale()
-        with timer.context("read"):
+        with _timed(timer, "read"):
             source = extract(model, needs_objective=False)
         log, limit = SolverLog(config.tee, source.problem), config.time_limit
-        with timer.context("solve"):
+        with _timed(timer, "solve"):
             result = solve(
                 source.problem,
                 None if limit is None else max(limit - (time.perf_counter() - start), 0),
@@ -198,16 +200,15 @@ class LegacySolver(LegacySolverWrapper, Solver):
         legacy.solver.statistics.branch_and_bound.number_of_created_subproblems = (
             results.extra_info.nodes
         )
-        loader = results.solution_loader
-        if config.load_solutions and loader.get_number_of_solutions():
-            loader.load_vars()
-        elif config.load_solutions:
-            logging.getLogger("pyomo.solvers").warning(
-                "lbb has no solution to load: the status is %s.", results.extra_info.status
-            )
+        if legacy.solver.status == SolverStatus.unknown:
+            legacy.solver.status = SolverStatus.warning  # or Pyomo would not load the solution
         # The wrapper asks for duals whenever the model has a Suffix for them.
+        loader = results.solution_loader
         loader.get_duals = loader.get_reduced_costs = dict
-        return self._solution_handler(config.load_solutions, model, results, legacy, solution)
+        legacy = self._solution_handler(False, model, results, legacy, solution)
+        if config.load_solutions:
+            _load(model, loader, legacy)
+        return legacy
 
     def set_options(self, options: Any) -> None:
         """``pyomo solve`` passes its options here, as a mapping or as ``name=value`` words."""
@@ -220,6 +221,31 @@ class LegacySolver(LegacySolverWrapper, Solver):
 
     def warm_start_capable(self) -> bool:
         return True
+
+
+def _load(model: Any, loader: Loader, legacy: Any) -> None:
+    if not loader.get_number_of_solutions():
+        logging.getLogger("pyomo.solvers").warning(
+            "lbb has no solution to load: the status is %s.", legacy.solver.termination_message
+        )
+        return
+    # ``pyomo solve`` saves only what is registered on the model.
+    if hasattr(model, "solutions"):
+        model.solutions.clear()
+        model.solutions.add_symbol_map(legacy.__dict__.pop("_smap"))
+        model.solutions.add_solution(legacy.solution(0), legacy._smap_id)
+    loader.load_solution()
+    legacy.solution.clear()
+    legacy._smap_id = None
+
+
+@contextmanager
+def _timed(timer: HierarchicalTimer, step: str) -> Iterator[None]:
+    timer.start(step)
+    try:
+        yield
+    finally:
+        timer.stop(step)
 
 
 SolverFactory.register("lbb", doc="Branch and bound for binary quadratic models")(
