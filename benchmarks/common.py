@@ -1,5 +1,6 @@
 """What the benchmarks share."""
 
+import csv
 import multiprocessing
 import os
 import resource
@@ -8,6 +9,8 @@ import time
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
+import pyomo_lbb as lbb
+
 INSTANCES = Path(os.environ.get("LBB_INSTANCES", Path(__file__).parents[2] / "shared/instances"))
 
 
@@ -15,6 +18,14 @@ def instance(name):
     if not (INSTANCES / name).exists():
         sys.exit(f"Skipped: {INSTANCES / name} is absent. Point LBB_INSTANCES at the instances.")
     return INSTANCES / name
+
+
+def references():
+    """Each public instance, with its row of reference values."""
+    with instance("reference.csv").open() as file:
+        for row in csv.DictReader(file):
+            is_graph = row["file"].startswith("biqmac") and not row["file"].endswith(".sparse")
+            yield lbb.read(instance(row["file"]), "maxcut" if is_graph else None), row
 
 
 def best_time(function, repeats=3):

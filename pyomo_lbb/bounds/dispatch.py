@@ -15,6 +15,7 @@ from pyomo_lbb.bounds.result import BoundResult, Status
 from pyomo_lbb.bounds.splitting.backend import blas_threads
 from pyomo_lbb.bounds.splitting.engine import memory_needed, run_splitting
 from pyomo_lbb.bounds.splitting.lifting import Layout
+from pyomo_lbb.bounds.splitting.run import has_time_for
 from pyomo_lbb.bounds.subproblems import Subproblems
 from pyomo_lbb.bounds.subproblems.general import GeneralRows, Unsolvable
 from pyomo_lbb.bounds.watch import Stop, Watch
@@ -149,7 +150,8 @@ def _by_highs(record: Record, plan: Plan, matrices: MatrixSet, request: Request)
 
 def _by_splitting(record: Record, plan: Plan, request: Request) -> Status:
     record.engine, problem = "splitting", record.problem
-    needed = memory_needed(Layout.of(problem, plan), request.method == "dnn")
+    layout = Layout.of(problem, plan)
+    needed = memory_needed(layout, request.method == "dnn")
     remedy = "use method='rlt1' with engine='highs' if the problem is sparse"
     check_memory(needed, request.max_memory, "The splitting engine", remedy)
     if uncapped_product(problem, plan):
@@ -161,6 +163,8 @@ def _by_splitting(record: Record, plan: Plan, request: Request) -> Status:
             )
             return Status.UNBOUNDED
     record.watch.check()
+    if not has_time_for(layout, record.watch):
+        return Status.TIME_LIMIT
     subproblems = Subproblems(problem, plan.network, request.zero_products, record.watch)
     return run_splitting(record, plan, subproblems, request)
 

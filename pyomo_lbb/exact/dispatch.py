@@ -1,6 +1,7 @@
 """Choose between branch and bound and a MILP solver, and sum the run up."""
 
 import math
+import sys
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from pyomo_lbb.bounds.result import SolveResult, Status
 from pyomo_lbb.bounds.splitting.backend import blas_threads
 from pyomo_lbb.bounds.splitting.engine import memory_needed
 from pyomo_lbb.bounds.splitting.lifting import Layout
+from pyomo_lbb.bounds.splitting.run import has_time_for
 from pyomo_lbb.bounds.watch import Stop, Watch
 from pyomo_lbb.errors import OptionError, warn
 from pyomo_lbb.exact.milp import find_point, is_sparse, solve_as_milp
@@ -91,7 +93,10 @@ def _run(standing: Standing) -> Status:
     standing.watch.check()
     is_affordable = problem.size <= _MAX_SEMIDEFINITE and semidefinite <= settings.max_memory
     search = Search(standing, is_affordable)
-    search.heuristics.try_near(np.full(problem.size, 0.5), 1000 if wants_milp else 100)
+    steps = problem.size + (1000 if wants_milp else 0)
+    if not wants_milp and not has_time_for(layout, standing.watch):
+        steps = sys.maxsize  # no bound fits in the limit, so the incumbent gets all the time
+    search.heuristics.try_near(np.full(problem.size, 0.5), steps)
     if standing.x is None and not wants_milp and problem.size > _ALWAYS_SEARCHED:
         find_point(standing, np.full(problem.size, 0.5), 1000)
     # Where the rows are the difficulty, a MILP solver has the better tools.

@@ -1,7 +1,13 @@
 """Hand the problem to HiGHS as a MILP. Its bound rests on its tolerances, not on a proof."""
 
 import math
+import threading
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from dataclasses import replace
+from functools import partial
+from queue import Empty, SimpleQueue
 from typing import Any
 
 import numpy as np
@@ -12,6 +18,7 @@ from pyomo_lbb.bounds.dispatch import compute_bound
 from pyomo_lbb.bounds.lp_engine import BYTES_PER_NONZERO
 from pyomo_lbb.bounds.request import Request
 from pyomo_lbb.bounds.result import Status
+from pyomo_lbb.bounds.watch import Stop
 from pyomo_lbb.exact.compact import compact_model
 from pyomo_lbb.exact.standing import DEFAULT_REL_GAP, Standing
 from pyomo_lbb.memory import check_memory
@@ -29,6 +36,8 @@ _LIMITS = {
 }
 _UNBOUNDED = highs.ModelStatus.kUnbounded, highs.ModelStatus.kUnboundedOrInfeasible
 _FEASIBILITY_TOLERANCES = 1e-6, 1e-9
+#: After a limit, HiGHS is waited for this long. Then it is left to stop by itself.
+_GRACE_SECONDS = 0.3
 
 
 def is_sparse(problem: BQP) -> bool:
@@ -41,11 +50,8 @@ def solve_as_milp(standing: Standing) -> Status:
     if standing.bound == math.inf:
         return Status.INFEASIBLE
     if not len(lp.cost):
-        return (
-            Status.OPTIMAL
-            if standing.offer(np.zeros(0)) or standing.x is not None
-            else Status.INFEASIBLE
-        )
+        standing.offer(np.zeros(0))
+        return Status.INFEASIBLE if standing.x is None else Status.OPTIMAL
     # The second round is for a point that passed HiGHS's tolerances, but not the check.
     for tolerance in _FEASIBILITY_TOLERANCES:
         watch.check()
@@ -101,11 +107,8 @@ class _Milp:
         self.standing, self.offset, self.unit = standing, offset, highs.cost_unit(lp.cost)
         self.integer = np.r_[np.ones(problem.size, bool), problem._extras.integer]
         self.nodes_before, self.tolerance = standing.nodes, tolerance
-        rel_gap = (
-            (0 if standing.step else DEFAULT_REL_GAP)
-            if settings.rel_gap is None
-            else settings.rel_gap
-        )
+        default = 0 if standing.step else DEFAULT_REL_GAP
+        rel_gap = default if settings.rel_gap is None else settings.rel_gap
         self.solver = solver = highs.load(
             replace(lp, cost=lp.cost / self.unit).equilibrated()[0],
             np.pad(self.integer, (0, len(lp.cost) - len(self.integer))),
@@ -125,31 +128,59 @@ class _Milp:
             )
 
     def run(self) -> Any:
-        solver, standing = self.solver, self.standing
-        solver.cbMipImprovingSolution.subscribe(
-            lambda event: self._offer(event.data_out.mip_solution)
-        )
-        solver.cbMipInterrupt.subscribe(lambda event: self._note(event.data_out))
-        highs.run(solver, standing.watch.reason_to_stop)
+        solver = self.solver
+        self._search()
         status, info = solver.getModelStatus(), solver.getInfo()
         if solver.getSolution().value_valid:
-            self._offer(solver.getSolution().col_value)
+            self._offer(np.array(solver.getSolution().col_value))
+        is_optimal, bound = status == highs.ModelStatus.kOptimal, info.mip_dual_bound
         if not self.integer.any():
-            info.mip_dual_bound = (
-                info.objective_function_value if status == highs.ModelStatus.kOptimal else -math.inf
-            )
-        if status in (highs.ModelStatus.kOptimal, highs.ModelStatus.kInterrupt, *_LIMITS):
-            self._note(info, is_final=status == highs.ModelStatus.kOptimal)
+            bound = info.objective_function_value if is_optimal else -math.inf
+        if is_optimal or status in (highs.ModelStatus.kInterrupt, *_LIMITS):
+            self._note(info.mip_node_count, bound, is_final=is_optimal)
         return status
 
-    def _offer(self, solution: Any) -> None:
-        point = np.array(solution)[: len(self.integer)]
+    def _search(self) -> None:
+        """HiGHS can go for seconds without a look at the clock, so it gets a thread of its own."""
+        watch, is_over = self.standing.watch, threading.Event()
+        news: SimpleQueue[Callable[[], None]] = SimpleQueue()
+        self.solver.cbMipImprovingSolution.subscribe(
+            lambda event: news.put(partial(self._offer, np.array(event.data_out.mip_solution)))
+        )
+        self.solver.cbMipInterrupt.subscribe(
+            lambda event: news.put(
+                partial(self._note, event.data_out.mip_node_count, event.data_out.mip_dual_bound)
+            )
+        )
+
+        def work() -> None:
+            with highs.borrowed_threads():
+                highs.run(self.solver, lambda: is_over.is_set() or watch.reason_to_stop())
+
+        pool, given_up_at = ThreadPoolExecutor(1), math.inf
+        try:
+            job = pool.submit(work)
+            job.add_done_callback(lambda _: news.put(is_over.set))
+            while not is_over.is_set():
+                with suppress(Empty):
+                    news.get(timeout=_GRACE_SECONDS / 5)()
+                if reason := watch.reason_to_stop():
+                    given_up_at = min(given_up_at, watch.seconds + _GRACE_SECONDS)
+                    if watch.seconds > given_up_at and news.empty():
+                        raise Stop(reason)
+            job.result()
+        finally:
+            is_over.set()
+            pool.shutdown(wait=False)
+
+    def _offer(self, solution: Array) -> None:
+        point = solution[: len(self.integer)]
         self.standing.offer(np.where(self.integer, np.round(point), point))
 
-    def _note(self, state: Any, *, is_final: bool = False) -> None:
+    def _note(self, nodes: int, dual_bound: float, *, is_final: bool = False) -> None:
         standing = self.standing
-        standing.nodes = self.nodes_before + max(state.mip_node_count, 0)
-        bound = self.unit * state.mip_dual_bound - self.shift
+        standing.nodes = self.nodes_before + max(nodes, 0)
+        bound = self.unit * dual_bound - self.shift
         if not math.isfinite(self.offset) or not math.isfinite(bound):
             return
         # Its tolerances blur the bound by about this much, in either direction.

@@ -11,10 +11,11 @@ import numpy as np
 from pyomo_lbb.arrays import Array
 from pyomo_lbb.bounds.identity import Identity
 from pyomo_lbb.bounds.result import Status
-from pyomo_lbb.bounds.splitting.lifting import Lifting
-from pyomo_lbb.bounds.splitting.run import Run
+from pyomo_lbb.bounds.splitting.lifting import Layout, Lifting
+from pyomo_lbb.bounds.splitting.run import Run, has_time_for
 from pyomo_lbb.bounds.subproblems import Subproblems
 from pyomo_lbb.bounds.subproblems.general import Unsolvable
+from pyomo_lbb.bounds.watch import Stop
 from pyomo_lbb.exact.fixing import conditional_bounds
 from pyomo_lbb.exact.heuristics import Heuristics
 from pyomo_lbb.exact.inheritance import Inheritance
@@ -62,6 +63,8 @@ class NodeBounder:
         restriction, watch = self.restriction, self.standing.watch
         problem = restriction.problem
         plan = plan_relaxation(problem, "rlt1")
+        if not has_time_for(Layout.of(problem, plan), watch):
+            raise Stop(Status.TIME_LIMIT)
         subproblems = Subproblems(problem, plan.network, True, watch)
         lifting = Lifting(problem, plan, subproblems.excluded)
         start = inherited.start_for(lifting, restriction) if inherited else None

@@ -10,14 +10,24 @@ from pyomo_lbb.bounds.identity import Identity
 from pyomo_lbb.bounds.result import Status
 from pyomo_lbb.bounds.splitting.backend import linear_step
 from pyomo_lbb.bounds.splitting.iteration import Estimate, Iteration, WarmStart
-from pyomo_lbb.bounds.splitting.lifting import Lifting
+from pyomo_lbb.bounds.splitting.lifting import Layout, Lifting
 from pyomo_lbb.bounds.splitting.steps import SemidefiniteStep
 from pyomo_lbb.bounds.subproblems import Subproblems
+from pyomo_lbb.bounds.watch import Watch
 
 #: For each entry of W, the seconds that a step and a check are taken to need until they are timed.
 _LINEAR_SECONDS, _SEMIDEFINITE_SECONDS, _CHECK_SECONDS = 1e-8, 2e-7, 1.5e-7
+#: The same for the setup, for each entry and row.
+_FACTOR_SECONDS = 3e-11
+_OVERRUN_SECONDS = 0.4
 #: A batch of steps is short enough for a prompt answer to Ctrl-C.
 _BATCH_SECONDS = 2.0
+
+
+def has_time_for(layout: Layout, watch: Watch) -> bool:
+    """Whether the setup, one step and a check, none of which can be cut short, fit in the limit."""
+    needed = layout.order**2 * (_CHECK_SECONDS + _FACTOR_SECONDS * layout.definitions)
+    return needed <= watch.remaining + _OVERRUN_SECONDS
 
 
 class Run:
