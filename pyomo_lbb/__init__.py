@@ -27,6 +27,8 @@ if TYPE_CHECKING:
     from pyomo_lbb import generators, qspp
     from pyomo_lbb.api import bound, solve, verify
     from pyomo_lbb.bounds.result import BoundResult, Progress, SolveResult, Status
+    from pyomo_lbb.experiments.compare import compare
+    from pyomo_lbb.experiments.study import Study
     from pyomo_lbb.formats import read
     from pyomo_lbb.plugins.construction import to_pyomo
     from pyomo_lbb.plugins.extraction import from_pyomo
@@ -50,7 +52,9 @@ __all__ = [
     "SizeLimitError",
     "SolveResult",
     "Status",
+    "Study",
     "bound",
+    "compare",
     "from_pyomo",
     "generators",
     "qspp",
@@ -68,7 +72,9 @@ _HOMES = {
     "Progress": "bounds.result",
     "SolveResult": "bounds.result",
     "Status": "bounds.result",
+    "Study": "experiments.study",
     "bound": "api",
+    "compare": "experiments.compare",
     "from_pyomo": "plugins.extraction",
     "read": "formats",
     "solve": "api",

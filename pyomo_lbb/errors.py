@@ -1,4 +1,4 @@
-"""The exceptions and the warning of the package."""
+"""The exceptions and the warning of the package, and how their text is shown."""
 
 import inspect
 import warnings
@@ -51,3 +51,15 @@ def warn(message: str) -> None:
     while frame and frame.f_globals.get("__name__", "").split(".")[0] in ("pyomo", "pyomo_lbb"):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, LBBWarning, stacklevel=level)
+
+
+def describe(error: BaseException) -> str:
+    """One line about any exception."""
+    if isinstance(error, LBBError):
+        return str(error)
+    return f"{type(error).__name__}: {' '.join(str(error).split())[:500] or 'no details'}"
+
+
+def printable(text: object) -> str:
+    """``text`` with control characters spelled out, so that a name cannot steer the terminal."""
+    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in str(text))

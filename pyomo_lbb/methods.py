@@ -1,6 +1,7 @@
-"""The names of the methods and engines, apart so that reading them imports nothing."""
+"""The names of the methods, engines and formats, apart so that reading them imports nothing."""
 
 LP_METHODS = ("rlt1", "lbb_prime", "lbb_star", "exlbb", "lbb")
 BOUND_METHODS = (*LP_METHODS, "gl", "ggl", "dnn")
 ENGINES = ("auto", "highs", "splitting")
 SOLVE_ENGINES = ("auto", "branch_and_bound", "highs")
+FORMATS = ("qaplib", "qplib", "biqmac", "maxcut", "lp", "mps")

@@ -1,16 +1,27 @@
 """Text for a terminal."""
 
+import decimal
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
 from pyomo_lbb.bounds.result import Progress, SolveResult, relative_gap
+from pyomo_lbb.errors import printable
 
 
-def printable(text: object) -> str:
-    """``text`` with control characters spelled out, so that a name cannot steer the terminal."""
-    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in str(text))
+def bound_text(value: float, sense: str) -> str:
+    """Ten digits, rounded so that the bound stays valid."""
+    digits = decimal.Context(10, decimal.ROUND_FLOOR if sense == "min" else decimal.ROUND_CEILING)
+    return f"{float(digits.create_decimal(repr(value))):z.10g}"
+
+
+def table(header: Sequence[str], rows: Iterable[Sequence[str]], text_columns: int) -> list[str]:
+    """The first columns are flush left, and the others flush right."""
+    lines = [list(map(printable, row)) for row in (header, *rows)]
+    widths = [max(map(len, column)) for column in zip(*lines)]
+    sides = "<" * text_columns + ">" * len(widths)
+    return ["  ".join(f"{c:{s}{w}}" for c, s, w in zip(line, sides, widths)) for line in lines]
 
 
 @contextmanager

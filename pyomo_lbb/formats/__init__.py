@@ -8,6 +8,7 @@ from pyomo_lbb.formats.edge_lists import read_biqmac, read_maxcut
 from pyomo_lbb.formats.lp_mps import read_lp, read_mps
 from pyomo_lbb.formats.qaplib import read_qaplib
 from pyomo_lbb.formats.qplib import read_qplib
+from pyomo_lbb.methods import FORMATS
 from pyomo_lbb.problem import BQP
 
 _READERS = {
@@ -44,9 +45,7 @@ def read(path: str | os.PathLike[str], format: str | None = None) -> BQP:
         If it declares a size past the limits of its format.
     """
     path = Path(path)
-    plain = path.with_suffix("") if path.suffix.lower() == ".gz" else path
-    known = _EXTENSIONS.get(plain.suffix.lower())
-    choices = ", ".join(_READERS)
+    known, choices = _EXTENSIONS.get(_unzipped(path).suffix.lower()), ", ".join(FORMATS)
     if format is None and known is None:
         if not path.is_file():
             raise FormatError(f"{path}: no such file. Check the path.")
@@ -58,6 +57,16 @@ def read(path: str | os.PathLike[str], format: str | None = None) -> BQP:
     if reader is None:
         raise OptionError(f"format is {format!r}. Choose from {choices}.")
     try:
-        return reader(path, plain.stem if known else plain.name)
+        return reader(path, instance_name(path))
     except ModelError as error:
         raise ModelError(f"{path}: {error}") from None
+
+
+def instance_name(path: Path) -> str:
+    """The file's name without the extensions of its format. ``g05_60.0`` stays whole."""
+    plain = _unzipped(path)
+    return plain.stem if plain.suffix.lower() in _EXTENSIONS else plain.name
+
+
+def _unzipped(path: Path) -> Path:
+    return path.with_suffix("") if path.suffix.lower() == ".gz" else path

@@ -1,0 +1,1 @@
+"""The command ``pyomo-lbb``. It only parses, calls and prints."""

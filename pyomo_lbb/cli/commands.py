@@ -1,0 +1,184 @@
+"""One function for each command: parsed arguments in, a report out."""
+
+import math
+import multiprocessing
+import signal
+import sys
+from argparse import Namespace
+from concurrent.futures import ProcessPoolExecutor
+from contextlib import nullcontext
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+from pyomo.core import TransformationFactory, Var
+from pyomo.repn import generate_standard_repn
+
+import pyomo_lbb as lbb
+from pyomo_lbb.checks import check_counts
+from pyomo_lbb.errors import printable
+from pyomo_lbb.files import check_writable
+from pyomo_lbb.plugins.export import check_model_path, write_model
+from pyomo_lbb.terminal import bound_text
+
+
+@dataclass(frozen=True)
+class Report:
+    """``fields`` go into JSON, and ``lines`` to a person."""
+
+    fields: dict[str, Any]
+    lines: list[str]
+    failure: str = ""
+
+
+def bound(options: Namespace) -> Report:
+    _check_outputs(options, "certificate")
+    problem = lbb.read(options.file, options.format)
+    given = _given(options, "method", "tol", "time_limit", "engine", "threads", "max_memory")
+    result = lbb.bound(problem, progress=sys.stderr.isatty(), **given)
+    fields = _given(result, "value", "status", "method", "engine", "iterations", "seconds")
+    lines = [
+        _bound_line(problem, result.value),
+        f"{result.status} after {result.seconds:.2f} s ({result.method}, {result.engine} engine)",
+    ]
+    if options.certificate is None:
+        return _report(problem, fields, lines)
+    if result.certificate is None:
+        return _report(problem, fields, lines, "No finite bound, so no certificate. Try rlt1.")
+    result.certificate.save(options.certificate)
+    return _report(problem, fields, [*lines, f"certificate saved to {options.certificate}"])
+
+
+def verify(options: Namespace) -> Report:
+    problem = lbb.read(options.file, options.format)
+    value = lbb.verify(problem, lbb.Certificate.load(options.certificate))
+    if value == -problem._sign * math.inf:
+        raise lbb.ModelError(
+            f"{options.certificate} proves no bound for {options.file}. Check that they belong "
+            "together."
+        )
+    fields = {"value": value, "status": "infeasible" if math.isinf(value) else "proved"}
+    return _report(problem, fields, [_bound_line(problem, value), "proved by the certificate"])
+
+
+def solve(options: Namespace) -> Report:
+    problem = lbb.read(options.file, options.format)
+    given = _given(options, "time_limit", "rel_gap", "abs_gap", "engine", "threads", "max_memory")
+    result = lbb.solve(problem, progress=sys.stderr.isatty(), **given)
+    names = "status", "objective", "bound", "gap", "engine", "nodes", "seconds"
+    fields = {name: getattr(result, name) for name in names} | {"solution": None}
+    lines = [f"{result.status} after {result.seconds:.2f} s and {result.nodes} node(s)"]
+    lines.append(_bound_line(problem, result.bound))
+    if result.x is not None:
+        fields["solution"] = values = dict(zip(result.names, result.x.tolist()))
+        nonzero = (name if v == 1 else f"{name}={v:.10g}" for name, v in values.items() if v)
+        lines.append(f"objective {result.objective:.12g}, gap {result.gap:.4%}")
+        lines.append(f"nonzero: {' '.join(nonzero) or 'none'}")
+    return _report(problem, fields, lines)
+
+
+def relax(options: Namespace) -> Report:
+    _check_outputs(options, "output")
+    check_model_path(options.output)
+    problem = lbb.read(options.file, options.format)
+    model = lbb.to_pyomo(problem)
+    given = _given(options, "method", "form", "keep_integrality", "max_nonzeros")
+    TransformationFactory("lbb.relax").apply_to(model, **given)
+    write_model(model, options.output)
+    fields = {"method": options.method, "output": options.output}
+    return _report(problem, fields, [f"{options.method} written to {options.output}"])
+
+
+def linearize(options: Namespace) -> Report:
+    _check_outputs(options, "output")
+    if options.output is not None:
+        check_model_path(options.output)
+    problem = lbb.read(options.file, options.format)
+    model = lbb.to_pyomo(problem)
+    failure = (
+        "" if options.output is None else f"No linear model, so {options.output} is not written."
+    )
+    try:
+        TransformationFactory("lbb.linearize").apply_to(model, **_given(options, "max_points"))
+    except lbb.LinearizationUnknownError as error:
+        return _report(problem, {"linearizable": None, "reason": str(error)}, [str(error)], failure)
+    except lbb.NotLinearizableError as error:
+        lines = ["not linearizable: these feasible points cancel, but their costs do not"]
+        witness = error.witness
+        for weight, cost, point in zip(witness.weights, witness.costs, witness.points):
+            lines.append(f"{weight:+} times, at cost {cost:.12g}: {' '.join(point) or 'all zero'}")
+        return _report(problem, {"linearizable": False, "witness": asdict(witness)}, lines, failure)
+    linear = generate_standard_repn(model.lbb.objective.expr)
+    found = {variable.name: c for variable, c in zip(linear.linear_vars, linear.linear_coefs)}
+    pairs = zip(problem.names + problem._extras.names, model.component_data_objects(Var))
+    costs = {name: float(found.get(variable.name, 0)) for name, variable in pairs}
+    lines = [f"linearizable, with the constant {linear.constant:.12g} and these nonzero costs"]
+    lines += [f"{name} {cost:.12g}" for name, cost in costs.items() if cost]
+    if options.output is not None:
+        write_model(model, options.output)
+    fields = {"linearizable": True, "constant": float(linear.constant), "costs": costs}
+    return _report(problem, fields, lines)
+
+
+def compare(options: Namespace) -> Report:
+    from pyomo_lbb.experiments.design import named_instances
+    from pyomo_lbb.experiments.plots import check_can_plot
+
+    _check_outputs(options, "csv", "plot", "plot_progress")
+    check_counts(jobs=options.jobs)
+    for path in _given(options, "plot", "plot_progress").values():
+        check_can_plot(path)
+    best, files = dict(options.best_known or ()), named_instances(options.file)
+    for name in sorted(best.keys() - files.keys())[:1]:
+        raise lbb.OptionError(f"--best-known names {name!r}. Choose from {', '.join(files)}.")
+    names = "methods", "engines", "solvers", "tol", "time_limit", "search_time", "format", "csv"
+    given = _given(options, *names) | {"best_known": best, "progress": sys.stderr.isatty()}
+    with _workers(options.jobs) as executor:
+        study = lbb.compare(files, executor=executor, **given)
+    if options.plot is not None:
+        study.plot_gaps(options.plot)
+    if options.plot_progress is not None:
+        study.plot_progress(options.plot_progress)
+    errors = [record["error"] for record in study.records]
+    failure = f"Every run failed, the first with: {errors[0]}" if all(errors) else ""
+    return Report({"rows": study.records}, repr(study).split("\n"), failure)
+
+
+def _workers(jobs: int) -> Any:
+    if jobs == 1:
+        return nullcontext()
+    # Ctrl-C ends the workers at once, and without a traceback from each.
+    context = multiprocessing.get_context("spawn")
+    return ProcessPoolExecutor(jobs, context, signal.signal, (signal.SIGINT, signal.SIG_DFL))
+
+
+def _given(source: Any, *names: str) -> dict[str, Any]:
+    return {name: getattr(source, name) for name in names if getattr(source, name) is not None}
+
+
+def _check_outputs(options: Namespace, *names: str) -> None:
+    """Fail before the work, and never write over an input."""
+    inputs = options.file if isinstance(options.file, list) else [options.file]
+    taken = [Path(name).resolve() for name in inputs]
+    for output in _given(options, *names).values():
+        check_writable(output)
+        path = Path(output).resolve()
+        if any(path == t or (path.exists() and t.exists() and path.samefile(t)) for t in taken):
+            raise lbb.OptionError(f"{output} is already an input or output. Name another file.")
+        taken.append(path)
+
+
+def _bound_line(problem: lbb.BQP, value: float) -> str:
+    if value == problem._sign * math.inf:
+        return "no point is feasible"
+    side = "lower" if problem.sense == "min" else "upper"
+    return f"{side} bound {bound_text(value, problem.sense)}"
+
+
+def _report(problem: lbb.BQP, fields: Any, lines: list[str], failure: str = "") -> Report:
+    count = len(problem.lower)
+    about = {"instance": problem.name, "sense": problem.sense, "binaries": problem.size}
+    title = f"{problem.name}: {problem.sense}imise over {problem.size} binaries and {count} rows"
+    return Report(
+        {**about, "rows": count, **fields}, list(map(printable, [title, *lines])), failure
+    )

@@ -1,0 +1,81 @@
+"""Run one command, and keep standard output for its answer alone."""
+
+import ctypes
+import io
+import json
+import math
+import os
+import sys
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, redirect_stdout, suppress
+from typing import Any
+
+from pyomo_lbb.cli.parser import UsageError, build_parser
+from pyomo_lbb.errors import describe, printable
+
+FAILED, MISUSED, INTERRUPTED = 1, 2, 130
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    try:
+        options = build_parser().parse_args(arguments)
+        with _output_to_stderr(), warnings.catch_warnings():
+            from pyomo_lbb.cli import commands
+
+            warnings.showwarning = lambda message, *_, **__: _say("warning", str(message))
+            report = getattr(commands, options.command)(options)
+        _print(json.dumps(_finite(report.fields)) if options.json else "\n".join(report.lines))
+    except KeyboardInterrupt:
+        _say("error", "interrupted.")
+        return INTERRUPTED
+    except BrokenPipeError:
+        # Or Python would complain again as it flushes at exit.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
+        return FAILED
+    except UsageError as error:
+        _say("error", str(error))
+        return MISUSED
+    except Exception as error:
+        _say("error", describe(error))
+        return FAILED
+    if report.failure:
+        _say("error", report.failure)
+        return FAILED
+    return INTERRUPTED if report.fields.get("status") == "interrupted" else 0
+
+
+def _print(text: str) -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    print(text, flush=True)
+
+
+def _say(level: str, message: str) -> None:
+    print(f"pyomo-lbb: {level}: {printable(message)}", file=sys.stderr)
+
+
+@contextmanager
+def _output_to_stderr() -> Iterator[None]:
+    """Solvers and Pyomo's logger print as they please, some of them from C."""
+    stream, saved = sys.stdout, os.dup(1)
+    stream.flush()
+    os.dup2(2, 1)
+    try:
+        with redirect_stdout(sys.stderr):
+            yield
+    finally:
+        stream.flush()
+        with suppress(OSError, TypeError, AttributeError):
+            ctypes.CDLL(None).fflush(None)
+        os.dup2(saved, 1)
+        os.close(saved)
+
+
+def _finite(value: Any) -> Any:
+    """JSON has no infinity."""
+    if isinstance(value, dict):
+        return {key: _finite(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return list(map(_finite, value))
+    return None if isinstance(value, float) and not math.isfinite(value) else value

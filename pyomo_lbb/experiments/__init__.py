@@ -1,0 +1,1 @@
+"""Studies of instances by methods by solvers: the runs, their table and their plots."""

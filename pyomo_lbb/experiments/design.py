@@ -1,0 +1,93 @@
+"""What a study runs: the caller's instances, methods and solvers, named and checked."""
+
+import math
+import os
+from collections import Counter
+from collections.abc import Iterable, Mapping
+from numbers import Real
+from pathlib import Path
+from typing import Any
+
+from pyomo_lbb.checks import check_choice, check_range
+from pyomo_lbb.errors import LBBError, OptionError
+from pyomo_lbb.experiments.runs import Setup
+from pyomo_lbb.formats import instance_name, read
+from pyomo_lbb.methods import BOUND_METHODS, ENGINES, FORMATS, LP_METHODS
+from pyomo_lbb.problem import BQP
+
+
+def setups_of(
+    methods: Any, engines: Any, solvers: Any, tol: float, time_limit: float | None
+) -> list[Setup]:
+    check_range("tol", tol, 1e-9, 1)
+    check_range("time_limit", time_limit, 0, optional=True)
+    limits = float(tol), None if time_limit in (None, math.inf) else float(time_limit or 0)
+    options = solvers if isinstance(solvers, Mapping) else dict.fromkeys(_listed(solvers), ())
+    engines = _listed(engines) or ([] if options else ["auto"])
+    for engine in engines:
+        check_choice("engine", engine, ENGINES)
+    for name, given in options.items():
+        if not isinstance(name, str) or not isinstance(given or {}, Mapping):
+            raise OptionError(f"solvers holds {name!r}. Pass names, or names mapped to options.")
+    setups = []
+    for method in _listed(methods):
+        check_choice("method", method, BOUND_METHODS)
+        is_lp = method in LP_METHODS
+        setups += [Setup(method, *limits, engine) for engine in (engines if is_lp else ["auto"])]
+        for name, given in options.items() if is_lp else ():
+            setups.append(
+                Setup(method, *limits, None, name, tuple(sorted(dict(given or {}).items())))
+            )
+    if not setups:
+        raise OptionError(f"methods is empty. Choose from {', '.join(BOUND_METHODS)}.")
+    return list({(setup.method, setup.label): setup for setup in setups}.values())
+
+
+def named_instances(instances: Any) -> dict[str, Any]:
+    """Files of one name keep their paths, and other namesakes get a number."""
+    if isinstance(instances, Mapping):
+        return {str(name): instance for name, instance in instances.items()}
+    given, named = _listed(instances), {}
+    names = [instance_name(Path(i)) if _is_path(i) else str(getattr(i, "name", i)) for i in given]
+    counts = Counter(names)
+    for name, instance in zip(names, given):
+        stem = name = os.fspath(instance) if counts[name] > 1 and _is_path(instance) else name
+        number = 1
+        while name in named:
+            name = f"{stem} ({(number := number + 1)})"
+        named[name] = instance
+    return named
+
+
+def known_values(best_known: Any, names: Iterable[str]) -> dict[str, float]:
+    if not isinstance(best_known or {}, Mapping):
+        raise OptionError(f"best_known is {best_known!r}. Map instances' names to values.")
+    values = {name: best_known[name] for name in names if name in (best_known or {})}
+    for name, value in values.items():
+        if not (isinstance(value, Real) and math.isfinite(value)):
+            raise OptionError(f"best_known[{name!r}] is {value!r}. Pass a finite number.")
+    return {name: float(value) for name, value in values.items()}
+
+
+def problem_of(instance: Any, format: str | None) -> BQP | LBBError:
+    """The problem, or why there is none."""
+    from pyomo_lbb.plugins.extraction import from_pyomo
+
+    if format is not None:
+        check_choice("format", format, FORMATS)
+    try:
+        if _is_path(instance):
+            return read(instance, format)
+        return instance if isinstance(instance, BQP) else from_pyomo(instance)
+    except LBBError as error:
+        return error
+
+
+def _is_path(instance: Any) -> bool:
+    return isinstance(instance, str | os.PathLike)
+
+
+def _listed(given: Any) -> list[Any]:
+    """A name, a path or a model counts as a list of one."""
+    is_one = _is_path(given) or hasattr(given, "name") or not isinstance(given, Iterable)
+    return [] if given is None else [given] if is_one else list(given)

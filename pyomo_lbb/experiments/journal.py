@@ -1,0 +1,93 @@
+"""A study as a CSV file that grows by one line for each finished run."""
+
+import csv
+import io
+import json
+import os
+import re
+from collections.abc import Iterable
+from dataclasses import astuple, fields
+from pathlib import Path
+from typing import Any
+
+from pyomo_lbb.errors import FormatError, printable
+from pyomo_lbb.experiments.row import Row
+from pyomo_lbb.files import replacing, reporting_failure
+from pyomo_lbb.formats.text import read_text
+
+COLUMNS = [field.name for field in fields(Row)]
+_NUMBERS = dict.fromkeys(("bound", "best", "gap", "seconds"), float)
+_COUNTS = dict.fromkeys(("binaries", "rows", "products"), int)
+#: What a spreadsheet would take for a formula, a number, a truth value or a date.
+_NOT_TEXT = re.compile(
+    r"[\W\d]|(true|false)$|(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\W*\d+$", re.I
+)
+
+
+def write(path: str | os.PathLike[str], rows: Iterable[Row]) -> None:
+    with replacing(path) as scratch:
+        # Without the byte-order mark, Excel reads names in a legacy code page.
+        scratch.write_text(",".join(COLUMNS) + "\n" + _lines(rows), "utf-8-sig", newline="")
+
+
+def append(path: Path, row: Row) -> None:
+    with reporting_failure(path), path.open("a", encoding="utf-8", newline="") as file:
+        file.write(_lines([row]))
+        file.flush()
+        os.fsync(file.fileno())
+
+
+def read(path: Path) -> list[Row]:
+    """The saved rows, without a last one that an interruption cut short."""
+    lines = read_text(path).split("\n") if path.exists() else []
+    filled = [(n, line) for n, line in enumerate(lines, 1) if line.strip(' \t,;"')]
+    if not filled:
+        return []
+    delimiter = max(",;\t", key=filled[0][1].count)
+    rows = []
+    for number, line in filled:
+        try:
+            cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+            while cells and not cells[-1].strip():
+                cells.pop()
+            if number != filled[0][0]:
+                rows.append(_row(cells))
+            elif [cell.strip().lower() for cell in cells] != COLUMNS:
+                raise ValueError("the header is not that of a study")
+        except (ValueError, TypeError, csv.Error, RecursionError) as error:
+            if number == len(lines) and number != filled[0][0] and "]]" not in line:
+                break
+            raise FormatError(
+                f"{path}, line {number}: {error}, so the study cannot be resumed. Correct the "
+                "line, or name another file."
+            ) from None
+    return rows
+
+
+def _lines(rows: Iterable[Row]) -> str:
+    text = io.StringIO()
+    writer = csv.writer(text, lineterminator="\n", quoting=csv.QUOTE_NONNUMERIC)
+    writer.writerows(map(_cell, astuple(row)) for row in rows)
+    return text.getvalue()
+
+
+def _cell(value: Any) -> Any:
+    if isinstance(value, str):
+        # A spreadsheet may split at semicolons whatever the quotes say.
+        text = re.sub(r";(?=[\s\"]*[=+\-@])", ";'", printable(value))
+        return "'" + text if _NOT_TEXT.match(text) else text
+    return json.dumps(value) if isinstance(value, tuple) else value
+
+
+def _row(cells: list[str]) -> Row:
+    if len(cells) != len(COLUMNS):
+        raise ValueError(f"it has {len(cells)} cells, not {len(COLUMNS)}")
+    values: dict[str, Any] = {n: cell.strip().removeprefix("'") for n, cell in zip(COLUMNS, cells)}
+    for name, kind in (_NUMBERS | _COUNTS).items():
+        try:
+            values[name] = kind(values[name]) if values[name] else None
+        except ValueError:
+            raise ValueError(f"{name} is {values[name][:40]!r}, not a plain number") from None
+    values["certified"] = values["certified"].lower() == "true"
+    values["history"] = tuple((float(t), float(v)) for t, v in json.loads(values["history"]))
+    return Row(**values)
