@@ -132,7 +132,8 @@ def compare(options: Namespace) -> Report:
     for name in sorted(best.keys() - files.keys())[:1]:
         raise lbb.OptionError(f"--best-known names {name!r}. Choose from {', '.join(files)}.")
     names = "methods", "engines", "solvers", "tol", "time_limit", "search_time", "format", "csv"
-    given = _given(options, *names) | {"best_known": best, "progress": sys.stderr.isatty()}
+    given = _given(options, *names)
+    given.update(best_known=best, progress=sys.stderr.isatty())
     with _workers(options.jobs) as executor:
         study = lbb.compare(files, executor=executor, **given)
     if options.plot is not None:

@@ -93,7 +93,7 @@ def _run(standing: Standing) -> Status:
     standing.watch.check()
     is_affordable = problem.size <= _MAX_SEMIDEFINITE and semidefinite <= settings.max_memory
     search = Search(standing, is_affordable)
-    steps = problem.size + (1000 if wants_milp else 0)
+    steps = problem.size * (20 if wants_milp else 1)
     if not wants_milp and not has_time_for(layout, standing.watch):
         steps = sys.maxsize  # no bound fits in the limit, so the incumbent gets all the time
     search.heuristics.try_near(np.full(problem.size, 0.5), steps)

@@ -87,7 +87,9 @@ class LocalSearch:
         if not len(changes):
             return None
         if not len(self._lower):
-            return int(changes.argmin())
+            # Always taking the first of equal moves would circle on a plateau.
+            ties = np.flatnonzero(changes == changes.min())
+            return int(ties[int(len(ties) * self._random.random())])
         order = np.argsort(changes)
         for start in range(0, min(len(order), 16 * _MOVES_AT_ONCE), _MOVES_AT_ONCE):
             batch = order[start : start + _MOVES_AT_ONCE]

@@ -55,6 +55,7 @@ def read(path: Path) -> list[Row]:
             elif [cell.strip().lower() for cell in cells] != COLUMNS:
                 raise ValueError("the header is not that of a study")
         except (ValueError, TypeError, csv.Error, RecursionError) as error:
+            # A whole line ends with its history, and a line break.
             if number == len(lines) and number != filled[0][0] and "]]" not in line:
                 break
             raise FormatError(

@@ -57,7 +57,8 @@ def gaps(rows: Sequence[Row]) -> Any:
     axes.set_xlim(min(1.3 * min(widths), -0.08), max(1.3 * max(widths), 1.1))
     axes.xaxis.set_major_formatter("{x:g}%")
     axes.set_yticks(range(len(names)), map(_label, names))
-    axes.set(ylim=(max(len(names), 1) - 0.5, -0.5), xlabel="Gap to the best known objective")
+    axes.set_ylim(max(len(names), 1) - 0.5, -0.5)
+    axes.set_xlabel("Gap to the best known objective (logarithmic above 1%)")
     axes.grid(axis="x", color="0.85")
     _add_legend(figure, styles)
     return figure
@@ -89,8 +90,8 @@ def _draw_progress(axes: Any, rows: list[Row], styles: dict[tuple[str, str], Any
         axes.text(0.02, best, "best known", transform=place, color="0.4", va="bottom", size=8)
         ends.append(best)
     # The first bounds can be so weak that they would flatten the rest.
-    spread = max(max(ends) - min(ends), 0.05 * max(map(abs, ends))) or 1
-    below, above = (1, 0.2) if rows[0].sense == "min" else (0.2, 1)
+    spread = max(max(ends) - min(ends), 0.1 * max(map(abs, ends))) or 1
+    below, above = (0.4, 0.12) if rows[0].sense == "min" else (0.12, 0.4)
     axes.set_ylim(min(ends) - below * spread, max(ends) + above * spread)
 
 

@@ -47,7 +47,7 @@ def read_text(path: Path) -> str:
         if encoding:
             raise FormatError(f"{path}: is not valid {encoding}. Save it as UTF-8.") from None
         # Numbers read the same in every code page; only names and comments could differ.
-        text = data.decode("cp1252", errors="replace")
+        text = data.decode("utf-8" if data.startswith(codecs.BOM_UTF8) else "cp1252", "replace")
     return (
         text.translate(_INVISIBLE).replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     )
