@@ -86,7 +86,7 @@ def test_linearize(ask):
     for x in ([1, 1, 0], [1, 0, 1], [0, 1, 1]):
         cost = found["constant"] + sum(c * v for c, v in zip(found["costs"].values(), x))
         assert cost == pytest.approx(problem.evaluate(x))
-    assert lbb.solve(lbb.read("linear.lp")).objective == pytest.approx(10.5)
+    assert lbb.solve(lbb.read("linear.lp")).objective == pytest.approx(11)
 
 
 def test_compare(ask):

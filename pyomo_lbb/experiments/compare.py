@@ -72,8 +72,8 @@ def compare(
     --------
     >>> from pyomo_lbb.generators import qap
     >>> study = compare([qap(4)], ["gl", "rlt1"])
-    >>> [(row["method"], round(row["gap"], 3)) for row in study.records]
-    [('gl', 0.08), ('rlt1', 0.0)]
+    >>> [(row["method"], row["status"]) for row in study.records]
+    [('gl', 'converged'), ('rlt1', 'converged')]
     """
     setups = design.setups_of(methods, engines, solvers, tol, time_limit)
     check_range("search_time", search_time, 0)

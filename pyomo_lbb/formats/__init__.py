@@ -3,6 +3,8 @@
 import os
 from pathlib import Path
 
+import numpy as np
+
 from pyomo_lbb.errors import FormatError, ModelError, OptionError
 from pyomo_lbb.formats.edge_lists import read_biqmac, read_maxcut
 from pyomo_lbb.formats.lp_mps import read_lp, read_mps
@@ -57,7 +59,8 @@ def read(path: str | os.PathLike[str], format: str | None = None) -> BQP:
     if reader is None:
         raise OptionError(f"format is {format!r}. Choose from {choices}.")
     try:
-        return reader(path, instance_name(path))
+        with np.errstate(over="ignore", invalid="ignore"):  # BQP refuses what overflows
+            return reader(path, instance_name(path))
     except ModelError as error:
         raise ModelError(f"{path}: {error}") from None
 

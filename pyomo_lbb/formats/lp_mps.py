@@ -2,6 +2,7 @@
 
 import re
 import tempfile
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +16,7 @@ from pyomo_lbb.errors import FormatError, ModelError
 from pyomo_lbb.formats.text import read_text
 from pyomo_lbb.problem import BQP
 
+_UNIT = "ONE_VAR_CONSTANT"
 _LAST_WORD = {"lp": "End", "mps": "ENDATA"}
 _MPS_SENSE = re.compile(r"^OBJSENSE(?:\s|^\*.*$)+(\S+)", re.I | re.M)
 _COMPLAINTS = int(highspy.HighsLogType.kWarning), int(highspy.HighsLogType.kError)
@@ -94,31 +96,51 @@ def _problem(model: Any, name: str, maximises: bool) -> BQP:
     # The objective holds half of x'Hx, and the triangle stands for both halves of H.
     is_once = (products.row == products.col) | (hessian.format_ == highspy.HessianFormat.kSquare)
     weights = products.data / (1 + is_once)
-    # Writers state a constant as the cost of a variable that is fixed and stands in no row.
-    is_used = np.isin(np.arange(size), np.r_[matrix.tocoo().col, products.row, products.col])
-    is_kept = is_used | (low != high) | (types != 0)
-    kept, position = np.flatnonzero(is_kept), np.cumsum(is_kept) - 1
     program = Program(
         name=name,
         sense="max" if maximises else "min",
-        constant=lp.offset_ + cost[~is_kept] @ low[~is_kept],
-        names=[names[j] for j in kept],
-        cost=cost[kept],
-        variable_lower=low[kept],
-        variable_upper=high[kept],
-        integer=types[kept] != 0,
+        constant=lp.offset_,
+        names=names,
+        cost=cost,
+        variable_lower=low,
+        variable_upper=high,
+        integer=types != 0,
         row_names=lp.row_names_ or [f"row[{r}]" for r in range(count)],
-        matrix=sp.csr_array(matrix[:, kept]),
+        matrix=sp.csr_array(matrix),
         lower=np.array(lp.row_lower_, float),
         upper=np.array(lp.row_upper_, float),
-        products=(
-            np.full(len(weights), OBJECTIVE),
-            position[products.row],
-            position[products.col],
-            weights,
-        ),
+        products=(np.full(len(weights), OBJECTIVE), products.row, products.col, weights),
     )
-    return assemble(program)[0]
+    return assemble(_without_unit_variable(program))[0]
+
+
+def _without_unit_variable(program: Program) -> Program:
+    """Pyomo writes the objective's constant as the cost of a variable that is held at 1."""
+    if _UNIT not in program.names:
+        return program
+    k, (owner, i, j, value) = program.names.index(_UNIT), program.products
+    rows = program.matrix[:, [k]].tocoo().row
+    own = program.matrix[rows]
+    low = np.r_[program.variable_lower[k], program.lower[rows]].max()
+    high = np.r_[program.variable_upper[k], program.upper[rows]].min()
+    if not low == high == 1 or own.nnz > len(rows) or (own.data != 1).any() or k in np.r_[i, j]:
+        return program
+    kept = np.delete(np.arange(len(program.names)), k)
+    others = np.delete(np.arange(len(program.row_names)), rows)
+    return replace(
+        program,
+        constant=program.constant + program.cost[k],
+        names=[program.names[index] for index in kept],
+        cost=program.cost[kept],
+        variable_lower=program.variable_lower[kept],
+        variable_upper=program.variable_upper[kept],
+        integer=program.integer[kept],
+        row_names=[program.row_names[row] for row in others],
+        matrix=program.matrix[others][:, kept],
+        lower=program.lower[others],
+        upper=program.upper[others],
+        products=(owner, i - (i > k), j - (j > k), value),
+    )
 
 
 def _columns(stored: Any, rows: int, columns: int) -> sp.csc_array:

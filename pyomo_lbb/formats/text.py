@@ -97,7 +97,7 @@ class Lines:
     def next_numbers(self, expected: str) -> list[str]:
         """The first line of numbers. Title lines before it are passed over."""
         for words in self:
-            if is_number(words[0].split(",")[0]) and not words[0].isalpha():
+            if all(is_number(word.split(",")[0]) and not word.isalpha() for word in words[:2]):
                 return words
         raise self.truncated(expected)
 
