@@ -18,3 +18,8 @@ def test_the_papers_example():
     assert (found["dimension"], found["lemma_dimension"]) == (85, 59)
     assert found["rlt1"] < -0.1
     assert found["lbb_star"] == pytest.approx(0, abs=1e-7)
+
+
+def test_the_custom_source_raises_the_bound():
+    found = runpy.run_path(str(ROOT / "examples/custom_source.py"))
+    assert found["before"] + 0.5 < found["after"] <= found["optimum"] + 1e-9

@@ -3,6 +3,7 @@
 import csv
 import io
 import json
+import math
 import os
 import re
 from collections.abc import Iterable
@@ -13,7 +14,7 @@ from typing import Any
 from pyomo_lbb.errors import FormatError, printable
 from pyomo_lbb.experiments.row import Row
 from pyomo_lbb.files import replacing, reporting_failure
-from pyomo_lbb.formats.text import read_text
+from pyomo_lbb.formats.text import is_number, read_text
 
 COLUMNS = [field.name for field in fields(Row)]
 _NUMBERS = dict.fromkeys(("bound", "best", "gap", "seconds"), float)
@@ -44,25 +45,34 @@ def read(path: Path) -> list[Row]:
     if not filled:
         return []
     delimiter = max(",;\t", key=filled[0][1].count)
-    rows = []
+    rows: list[Row] = []
+    header: list[str] = []
     for number, line in filled:
         try:
             cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
-            while cells and not cells[-1].strip():
-                cells.pop()
-            if number != filled[0][0]:
-                rows.append(_row(cells))
-            elif [cell.strip().lower() for cell in cells] != COLUMNS:
-                raise ValueError("the header is not that of a study")
+            if header:
+                rows.append(_row(header, cells))
+            else:
+                header = _header(cells)
         except (ValueError, TypeError, csv.Error, RecursionError) as error:
             # A whole line ends with its history, and a line break.
-            if number == len(lines) and number != filled[0][0] and "]]" not in line:
+            if header and number == len(lines) and "]]" not in line:
                 break
             raise FormatError(
                 f"{path}, line {number}: {error}, so the study cannot be resumed. Correct the "
                 "line, or name another file."
             ) from None
     return rows
+
+
+def _header(cells: list[str]) -> list[str]:
+    names = [name for cell in cells if (name := cell.strip().lower())]
+    for name in COLUMNS:
+        if names.count(name) != 1:
+            raise ValueError(f"the header must hold the column {name!r} once")
+    for name in sorted(set(names) - set(COLUMNS))[:1]:
+        raise ValueError(f"the column {name[:40]!r} is not a study's own, and would be lost")
+    return [cell.strip().lower() for cell in cells]
 
 
 def _lines(rows: Iterable[Row]) -> str:
@@ -80,15 +90,15 @@ def _cell(value: Any) -> Any:
     return json.dumps(value) if isinstance(value, tuple) else value
 
 
-def _row(cells: list[str]) -> Row:
-    if len(cells) != len(COLUMNS):
-        raise ValueError(f"it has {len(cells)} cells, not {len(COLUMNS)}")
-    values: dict[str, Any] = {n: cell.strip().removeprefix("'") for n, cell in zip(COLUMNS, cells)}
+def _row(header: list[str], cells: list[str]) -> Row:
+    values: dict[str, Any] = {n: c.strip().removeprefix("'") for n, c in zip(header, cells) if n}
+    if len(values) < len(COLUMNS) or any(cell.strip() for cell in cells[len(header) :]):
+        raise ValueError(f"it has {len(cells)} cells, not {len(header)}")
     for name, kind in (_NUMBERS | _COUNTS).items():
-        try:
-            values[name] = kind(values[name]) if values[name] else None
-        except ValueError:
-            raise ValueError(f"{name} is {values[name][:40]!r}, not a plain number") from None
+        text = values[name]
+        if text and not (is_number(text) and math.isfinite(float(text))):
+            raise ValueError(f"{name} is {text[:40]!r}, not a finite number with a decimal point")
+        values[name] = kind(float(text)) if text else None
     values["certified"] = values["certified"].lower() == "true"
     values["history"] = tuple((float(t), float(v)) for t, v in json.loads(values["history"]))
     return Row(**values)

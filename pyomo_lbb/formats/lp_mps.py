@@ -93,6 +93,7 @@ def _problem(model: Any, name: str, maximises: bool) -> BQP:
     matrix = _columns(lp.a_matrix_, count, size)
     cost, low, high = (np.array(v, float) for v in (lp.col_cost_, lp.col_lower_, lp.col_upper_))
     products = (_columns(hessian, size, hessian.dim_) if hessian.dim_ else matrix[:0]).tocoo()
+    products.eliminate_zeros()
     # The objective holds half of x'Hx, and the triangle stands for both halves of H.
     is_once = (products.row == products.col) | (hessian.format_ == highspy.HessianFormat.kSquare)
     weights = products.data / (1 + is_once)
@@ -130,12 +131,12 @@ def _without_unit_variable(program: Program) -> Program:
     return replace(
         program,
         constant=program.constant + program.cost[k],
-        names=[program.names[index] for index in kept],
+        names=[program.names[index] for index in kept.tolist()],
         cost=program.cost[kept],
         variable_lower=program.variable_lower[kept],
         variable_upper=program.variable_upper[kept],
         integer=program.integer[kept],
-        row_names=[program.row_names[row] for row in others],
+        row_names=[program.row_names[row] for row in others.tolist()],
         matrix=program.matrix[others][:, kept],
         lower=program.lower[others],
         upper=program.upper[others],

@@ -97,7 +97,7 @@ def test_a_file_from_a_spreadsheet_resumes(tmp_path, started):
     before = lbb.compare(PROBLEMS, "gl", csv=path).records
     lines = list(csv.reader(path.read_text("utf-8-sig").splitlines()))
     with path.open("w", encoding="utf-16", newline="") as file:
-        csv.writer(file, delimiter=";").writerows([*lines, [""] * 16])
+        csv.writer(file, delimiter=";").writerows([*(line[::-1] for line in lines), [""] * 16])
     assert lbb.compare(PROBLEMS, "gl", csv=path).records == before
     assert len(started) == 4
 
