@@ -88,8 +88,8 @@ class Search:
 
     def run(self, may_yield: bool) -> Status | None:
         """None, if it ``may_yield``, where the root shows that a MILP solver should do better."""
-        standing, size = self.standing, self.standing.problem.size
-        if not self.open.push([(np.full(size, FREE, np.int8), standing.bound)], None):
+        standing = self.standing
+        if not self.open.push([(self._root_state(), standing.bound)], None):
             return Status.MEMORY_LIMIT
         while self.open.heap and not standing.closes(self.open.heap[0].bound):
             standing.watch.check()
@@ -103,6 +103,15 @@ class Search:
             self._publish(math.inf)
         self._publish(math.inf)
         return Status.INFEASIBLE if standing.x is None else Status.OPTIMAL
+
+    def _root_state(self) -> Array:
+        """Where ``1 - x`` costs exactly what ``x`` does, as for a cut, half the points will do."""
+        problem, Q = self.standing.problem, self.restrictor.costs
+        state, weights = np.full(problem.size, FREE, np.int8), np.abs(Q).sum(axis=1)
+        is_exact = (2 * Q % 1 == 0).all() and weights.max() < 2.0**51
+        if is_exact and not len(problem.lower) and not Q.sum(axis=1).any():
+            state[weights.argmax()] = 0
+        return state
 
     @property
     def _has_an_edge(self) -> bool:

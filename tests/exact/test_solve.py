@@ -68,6 +68,14 @@ def test_costs_of_very_different_sizes(seed, no_enumeration):
         assert_solved(problem, lbb.solve(problem, engine=engine), optimum(problem))
 
 
+@pytest.mark.parametrize("seed", range(6))
+def test_cuts_and_near_cuts(seed, no_heuristics):
+    edges = np.triu(np.random.default_rng(seed).integers(-5, 6, (10, 10)), 1)
+    linear = -(edges + edges.T).sum(axis=0) - seed % 2
+    problem = lbb.BQP(2 * edges, linear=linear)
+    assert_solved(problem, lbb.solve(problem, engine="branch_and_bound"), optimum(problem))
+
+
 @pytest.mark.parametrize("seed", range(4))
 def test_assignments_and_paths(seed, no_heuristics):
     random = np.random.default_rng(seed)
