@@ -15,7 +15,7 @@ from pyomo_lbb.bounds.splitting.lifting import Layout
 from pyomo_lbb.bounds.splitting.run import has_time_for
 from pyomo_lbb.bounds.watch import Stop, Watch
 from pyomo_lbb.errors import OptionError, warn
-from pyomo_lbb.exact.milp import find_point, is_sparse, solve_as_milp
+from pyomo_lbb.exact.milp import SPARSE_PRODUCTS, find_point, products_per_binary, solve_as_milp
 from pyomo_lbb.exact.search import Search
 from pyomo_lbb.exact.settings import Settings
 from pyomo_lbb.exact.standing import Standing
@@ -31,6 +31,8 @@ _ALWAYS_SEARCHED = 16
 _MAX_SEMIDEFINITE = 1000
 #: Past this many, a sparse problem gets no first incumbent, which would take a dense matrix.
 _MAX_HEURISTICS = 2000
+#: Up to this size a node is so cheap that HiGHS wins only with very few products for each binary.
+_CHEAP_NODES, _FEW_PRODUCTS = 150, 3
 #: With more inequalities than this for each binary, their slacks make a node too slow.
 _ROWS_PER_BINARY = 10
 
@@ -107,4 +109,5 @@ def _run(standing: Standing) -> Status:
 
 def _suits_milp(problem: BQP) -> bool:
     inequalities = int((problem.lower < problem.upper).sum())
-    return is_sparse(problem) or inequalities > _ROWS_PER_BINARY * problem.size
+    most = _FEW_PRODUCTS if problem.size <= _CHEAP_NODES else SPARSE_PRODUCTS
+    return products_per_binary(problem) <= most or inequalities > _ROWS_PER_BINARY * problem.size

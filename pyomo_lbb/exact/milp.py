@@ -40,13 +40,14 @@ _FEASIBILITY_TOLERANCES = 1e-6, 1e-9
 _GRACE_SECONDS = 0.3
 
 
-def is_sparse(problem: BQP) -> bool:
-    return problem.Q.nnz <= (2 * SPARSE_PRODUCTS + 1) * problem.size
+def products_per_binary(problem: BQP) -> float:
+    return (problem.Q.nnz - int(np.count_nonzero(problem.Q.diagonal()))) / max(2 * problem.size, 1)
 
 
 def solve_as_milp(standing: Standing) -> Status:
     standing.engine, watch = "highs", standing.watch
-    lp, offset = _standard(standing) if is_sparse(standing.problem) else _compact(standing)
+    is_sparse = products_per_binary(standing.problem) <= SPARSE_PRODUCTS
+    lp, offset = _standard(standing) if is_sparse else _compact(standing)
     if standing.bound == math.inf:
         return Status.INFEASIBLE
     if not len(lp.cost):

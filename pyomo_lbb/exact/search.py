@@ -115,9 +115,9 @@ class Search:
 
     @property
     def _has_an_edge(self) -> bool:
-        """With a linear bound and general rows, the simplex method is quicker from node to node."""
-        root = self.heuristics.root
-        return bool(self._is_semidefinite or root.assignment or root.paths)
+        """With a linear bound and inequalities only, as in a knapsack, a MILP solver is faster."""
+        problem = self.standing.problem
+        return bool(self._is_semidefinite or (problem.lower == problem.upper).any())
 
     def _publish(self, current: float) -> None:
         waiting = self.open.heap[0].bound if self.open.heap else math.inf
