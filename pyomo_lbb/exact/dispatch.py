@@ -29,8 +29,8 @@ from pyomo_lbb.relaxation.plan import plan_relaxation
 _ALWAYS_SEARCHED = 16
 #: Past this many binaries one eigendecomposition takes too long for a search.
 _MAX_SEMIDEFINITE = 1000
-#: Past this many, a sparse problem gets no first incumbent, which would take a dense matrix.
-_MAX_HEURISTICS = 2000
+#: HiGHS gets a first incumbent only if the heuristics need no more than this.
+_HEURISTICS_BYTES = 3e8
 #: Up to this size a node is so cheap that HiGHS wins only with very few products for each binary.
 _CHEAP_NODES, _FEW_PRODUCTS = 150, 3
 #: With more inequalities than this for each binary, their slacks make a node too slow.
@@ -76,35 +76,43 @@ def compute_optimum(problem: BQP, settings: Settings, watch: Watch, start: Any) 
 
 def _run(standing: Standing) -> Status:
     problem, settings = standing.problem, standing.settings
-    is_plain = problem._is_plain.all() and not len(problem._extras) and problem.size > 0
-    if settings.engine == "branch_and_bound" and not is_plain:
-        raise OptionError(
-            "engine='branch_and_bound' takes only binaries and linear rows. Use engine='auto'."
-        )
-    if not is_plain:
+    if not problem._is_plain.all() or len(problem._extras) or not problem.size:
+        if settings.engine == "branch_and_bound":
+            raise OptionError(
+                "engine='branch_and_bound' takes only binaries and linear rows. Use engine='auto'."
+            )
         return solve_as_milp(standing)
-    is_auto = settings.engine == "auto" and problem.size > _ALWAYS_SEARCHED
-    wants_milp = settings.engine == "highs" or (is_auto and _suits_milp(problem))
-    if wants_milp and problem.size > _MAX_HEURISTICS:
-        return solve_as_milp(standing)
-    # The search holds a few dense matrices of its own.
-    layout, own = Layout.of(problem, plan_relaxation(problem, "rlt1")), 64 * problem.size**2
+    layout = Layout.of(problem, plan_relaxation(problem, "rlt1"))
+    # The search and its heuristics hold a few dense matrices of their own.
+    own = 8 * problem.size * (8 * problem.size + len(problem.lower))
     linear, semidefinite = (own + memory_needed(layout, kind) for kind in (False, True))
-    needed = own if wants_milp else linear
-    check_memory(needed, settings.max_memory, "The search", "use a smaller problem")
-    standing.watch.check()
+    is_auto = settings.engine == "auto" and problem.size > _ALWAYS_SEARCHED
+    if settings.engine == "highs" or (
+        is_auto and (_suits_milp(problem) or linear > settings.max_memory)
+    ):
+        if own <= min(_HEURISTICS_BYTES, settings.max_memory):
+            # Without rows, a move costs next to nothing.
+            _start(standing, False, 1000 if len(problem.lower) else 20 * problem.size)
+        return solve_as_milp(standing)
+    check_memory(linear, settings.max_memory, "The search", "use engine='highs'")
     is_affordable = problem.size <= _MAX_SEMIDEFINITE and semidefinite <= settings.max_memory
-    search = Search(standing, is_affordable)
-    steps = problem.size * (20 if wants_milp else 1)
-    if not wants_milp and not has_time_for(layout, standing.watch):
-        steps = sys.maxsize  # no bound fits in the limit, so the incumbent gets all the time
-    search.heuristics.try_near(np.full(problem.size, 0.5), steps)
-    if standing.x is None and not wants_milp and problem.size > _ALWAYS_SEARCHED:
+    # Where no bound fits in the limit, the incumbent gets all the time.
+    steps = problem.size if has_time_for(layout, standing.watch) else sys.maxsize
+    search = _start(standing, is_affordable, steps)
+    if standing.x is None and problem.size > _ALWAYS_SEARCHED:
         find_point(standing, np.full(problem.size, 0.5), 1000)
     # Where the rows are the difficulty, a MILP solver has the better tools.
-    if wants_milp or (is_auto and standing.x is None):
+    if is_auto and standing.x is None:
         return solve_as_milp(standing)
     return search.run(may_yield=is_auto) or solve_as_milp(standing)
+
+
+def _start(standing: Standing, allows_semidefinite: bool, steps: int) -> Search:
+    """Set a search up, and look for a first incumbent."""
+    standing.watch.check()
+    search = Search(standing, allows_semidefinite)
+    search.heuristics.try_near(np.full(standing.problem.size, 0.5), steps)
+    return search
 
 
 def _suits_milp(problem: BQP) -> bool:

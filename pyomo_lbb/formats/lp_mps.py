@@ -18,14 +18,13 @@ from pyomo_lbb.problem import BQP
 
 _UNIT = "ONE_VAR_CONSTANT"
 _LAST_WORD = {"lp": "End", "mps": "ENDATA"}
-_MPS_SENSE = re.compile(r"^OBJSENSE(?:\s|^\*.*$)+(\S+)", re.I | re.M)
+_MPS_SENSE = re.compile(r"^[ \t]*OBJSENSE(?:\s|^\*.*$)+(\S+)", re.I | re.M)
 _COMPLAINTS = int(highspy.HighsLogType.kWarning), int(highspy.HighsLogType.kError)
 _PLAIN_TYPES = int(highspy.HighsVarType.kContinuous), int(highspy.HighsVarType.kInteger)
 
 
 def read_lp(path: Path, name: str) -> BQP:
-    model = _parsed(path, read_text(path), "lp")
-    return _problem(model, name, model.lp_.sense_ == highspy.ObjSense.kMaximize)
+    return _problem(_parsed(path, read_text(path), "lp"), name)
 
 
 def read_mps(path: Path, name: str) -> BQP:
@@ -38,11 +37,14 @@ def read_mps(path: Path, name: str) -> BQP:
             f"{path}, line {line}: only a comment says to maximise, and solvers ignore comments. "
             "Replace it by 'OBJSENSE MAX' after the NAME line."
         )
-    return _problem(_parsed(path, text, "mps"), name, bool(sense and sense[1][:3].upper() == "MAX"))
+    model = _parsed(path, text, "mps")
+    if sense and sense[1].upper().startswith("MAX"):
+        model.lp_.sense_ = highspy.ObjSense.kMaximize
+    return _problem(model, name)
 
 
 def _parsed(path: Path, text: str, kind: str) -> Any:
-    if not re.search(rf"(?<!\S){_LAST_WORD[kind]}\s*(\\.*)?$", text, re.I | re.M):
+    if not re.search(rf"^(?!\*)[^\\\n]*(?<!\S){_LAST_WORD[kind]}[ \t]*(\\.*)?$", text, re.I | re.M):
         line = text.rstrip().count("\n") + 1
         raise FormatError(
             f"{path}, line {line}: the file ends before {_LAST_WORD[kind]!r}. "
@@ -81,7 +83,7 @@ def _refusal(path: Path, complaint: str) -> FormatError:
     return FormatError(f"{place}: HiGHS cannot read it whole: {reason}. Remedy: {remedy}.")
 
 
-def _problem(model: Any, name: str, maximises: bool) -> BQP:
+def _problem(model: Any, name: str) -> BQP:
     lp, hessian = model.lp_, model.hessian_
     size, count, names = lp.num_col_, lp.num_row_, lp.col_names_
     if not size:
@@ -99,7 +101,7 @@ def _problem(model: Any, name: str, maximises: bool) -> BQP:
     weights = products.data / (1 + is_once)
     program = Program(
         name=name,
-        sense="max" if maximises else "min",
+        sense="max" if lp.sense_ == highspy.ObjSense.kMaximize else "min",
         constant=lp.offset_,
         names=names,
         cost=cost,

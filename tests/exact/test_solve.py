@@ -201,6 +201,11 @@ def test_too_large_for_memory():
         lbb.solve(hard(), max_memory=1000)
 
 
+def test_highs_takes_what_is_too_large_to_search():
+    result = lbb.solve(lbb.generators.qubo(300, 2500), max_memory=2e7, max_nodes=1, rel_gap=5)
+    assert (result.engine, result.status) == ("highs", "optimal")
+
+
 @pytest.mark.parametrize(
     "name",
     [

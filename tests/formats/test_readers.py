@@ -101,6 +101,7 @@ def test_every_truncation_is_refused(read, kind):
         ("lp", "2 c <=", "2 c + 1 <=", "line 4: .*constant"),
         ("lp", "2 c <=", "1e-13 c <=", "ignored"),
         ("lp", " a b c\n", " a b\n", "'c' is not binary"),
+        ("lp", "End", "\\ the end", "line 7: .*truncated"),
         ("mps", "c obj 1 room", "c obj 1 typo", "typo"),
         ("mps", " BV bnd c", " SC bnd c 5", "'c' is semi-continuous"),
         ("mps", "OBJSENSE MAXIMIZE", "*SENSE:Maximize", "line 2: .*OBJSENSE"),
