@@ -95,9 +95,7 @@ def linearize(options: Namespace) -> Report:
         check_model_path(options.output)
     problem = lbb.read(options.file, options.format)
     model = lbb.to_pyomo(problem)
-    failure = (
-        "" if options.output is None else f"No linear model, so {options.output} is not written."
-    )
+    failure = f"No linear model, so {options.output} is not written." if options.output else ""
     try:
         TransformationFactory("lbb.linearize").apply_to(model, **_given(options, "max_points"))
     except lbb.LinearizationUnknownError as error:

@@ -140,9 +140,9 @@ class Search:
         if bounder.stop != Status.STALLED:
             return bounder.stop
         children = self._children(restriction, found, bounder.value)
-        inheritance = (
-            None if self.standing.nodes == 1 and self._is_semidefinite else found.inheritance
-        )
+        # The iterate of RLT1 is a poor start for DNN.
+        is_changing = self.standing.nodes == 1 and self._is_semidefinite
+        inheritance = None if is_changing else found.inheritance
         return None if self.open.push(children, inheritance) else Status.MEMORY_LIMIT
 
     def _is_settled(self, state: Array) -> bool:

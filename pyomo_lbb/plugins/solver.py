@@ -107,11 +107,7 @@ class Solver(SolverBase):
         config = configured(self.config(preserve_implicit=True), options)
         config = configured(config, config.solver_options.value())
         results = self._solved(model, config)
-        if (
-            config.raise_exception_on_nonoptimal_result
-            and results.solution_status != SolutionStatus.optimal
-        ):
-            raise NoOptimalSolutionError
+        _insist_if_asked(config, results)
         if config.load_solutions:
             if results.incumbent_objective is None:
                 raise NoFeasibleSolutionError
@@ -189,11 +185,7 @@ class LegacySolver(LegacySolverWrapper, Solver):
                 scratch.write_text(results.solver_log, "utf-8")
         if timing:
             print(results.timing_info.timer)
-        if (
-            config.raise_exception_on_nonoptimal_result
-            and results.solution_status != SolutionStatus.optimal
-        ):
-            raise NoOptimalSolutionError
+        _insist_if_asked(config, results)
         legacy, solution = self._map_results(model, results)
         legacy.solver.name, legacy.solver.termination_message = self.name, results.extra_info.status
         legacy.solver.wallclock_time = results.timing_info.wall_time
@@ -221,6 +213,11 @@ class LegacySolver(LegacySolverWrapper, Solver):
 
     def warm_start_capable(self) -> bool:
         return True
+
+
+def _insist_if_asked(config: Any, results: Any) -> None:
+    if config.raise_exception_on_nonoptimal_result and results.extra_info.status != "optimal":
+        raise NoOptimalSolutionError
 
 
 def _load(model: Any, loader: Loader, legacy: Any) -> None:

@@ -14,7 +14,7 @@ from pyomo.contrib.solver.common.util import NoFeasibleSolutionError, NoOptimalS
 
 import pyomo_lbb as lbb
 from tests.plugins import shapes
-from tests.support import optimum, random_problem, snapshot
+from tests.support import optimum, random_problem, snapshot, solve_block
 
 
 def hard():
@@ -125,3 +125,32 @@ def test_the_pyomo_command(tmp_path):
     solution = json.loads((tmp_path / "out.json").read_text())["Solution"][-1]
     assert solution["Objective"]["cost"]["Value"] == 3
     assert solution["Variable"]["x[2]"]["Value"] == 1
+
+
+def mixed_model(seed):
+    """Quadratic rows, a general integer and a continuous variable, with integer vertices."""
+    random, m = np.random.default_rng(seed), pyo.ConcreteModel()
+    m.x = x = pyo.Var(range(5), domain=pyo.Binary)
+    m.count, m.level = pyo.Var(domain=pyo.Integers, bounds=(-1, 1)), pyo.Var(bounds=(0, 3))
+
+    def quadratic(top, density):
+        weights = random.integers(-top, top + 1, (5, 5)) * (random.random((5, 5)) < density)
+        return sum(int(w) * x[i] * x[j] for (i, j), w in np.ndenumerate(weights)) + x[0]
+
+    m.range = pyo.Constraint(expr=(-1, quadratic(3, 0.3) + 2 * m.count, 1))
+    m.link = pyo.Constraint(expr=quadratic(2, 0.2) <= m.level)
+    m.pick = pyo.Constraint(expr=(2, sum(x.values()), 3))
+    scale = (1, 1e-4, 1e6 * np.pi)[seed % 3]
+    cost = scale * (quadratic(9, 0.8) + 3 * m.count + 1.5 * m.level + 4)
+    m.cost = pyo.Objective(expr=-cost if seed % 2 else cost, sense=-1 if seed % 2 else 1)
+    return m, scale
+
+
+@pytest.mark.parametrize("seed", range(18))
+def test_both_routes_on_mixed_models(seed):
+    model, scale = mixed_model(seed)
+    best = pytest.approx(shapes.enumerated_optimum(model), abs=1e-4 * scale)
+    milp = pyo.TransformationFactory("lbb.reformulate").create_using(model)
+    assert solve_block(milp, mip_rel_gap=0, mip_abs_gap=0) == best
+    pyo.assert_optimal_termination(pyo.SolverFactory("lbb").solve(model))
+    assert objective(model) == best
