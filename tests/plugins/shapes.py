@@ -65,7 +65,8 @@ def both_orders(m, a, b, c, d):
 
 @shape
 def named_expressions(m, a, b, c, d):
-    m.e = pyo.Expression(range(3), rule=lambda m, k: (k - 2) * m.x[k] * m.x[k + 1])
+    terms = {k: (k - 2) * m.x[k] * m.x[k + 1] for k in range(3)}  # a lambda would not pickle
+    m.e = pyo.Expression(range(3), initialize=terms)
     m.total = pyo.Expression(expr=sum(m.e.values()))
     return m.total + a
 
