@@ -19,6 +19,8 @@ from pyomo_lbb.problem import BQP
 _UNIT = "ONE_VAR_CONSTANT"
 _LAST_WORD = {"lp": "End", "mps": "ENDATA"}
 _MPS_SENSE = re.compile(r"^[ \t]*OBJSENSE(?:\s|^\*.*$)+(\S+)", re.I | re.M)
+_MPS_OBJECTIVE = re.compile(r"^[ \t]*OBJNAME(?:\s|^\*.*$)+(\S+)", re.I | re.M)
+_MPS_FREE_ROW = re.compile(r"^[ \t]*N[ \t]+(\S+)[ \t]*$", re.I | re.M)
 _COMPLAINTS = int(highspy.HighsLogType.kWarning), int(highspy.HighsLogType.kError)
 _PLAIN_TYPES = int(highspy.HighsVarType.kContinuous), int(highspy.HighsVarType.kInteger)
 
@@ -32,15 +34,26 @@ def read_mps(path: Path, name: str) -> BQP:
     # HiGHS reads "OBJSENSE MAXIMIZE" on one line as a minimisation.
     sense = _MPS_SENSE.search(text)
     if not sense and (remark := re.search(r"^\*SENSE:Max", text, re.I | re.M)):
-        line = text.count("\n", 0, remark.start()) + 1
         raise FormatError(
-            f"{path}, line {line}: only a comment says to maximise, and solvers ignore comments. "
-            "Replace it by 'OBJSENSE MAX' after the NAME line."
+            f"{_place(path, remark)}: only a comment says to maximise, and solvers ignore "
+            "comments. Replace it by 'OBJSENSE MAX' after the NAME line."
+        )
+    first = _MPS_FREE_ROW.search(text)
+    named = first and _MPS_OBJECTIVE.search(text, 0, first.start())
+    if first and named and named[1] != first[1]:
+        raise FormatError(
+            f"{_place(path, named)}: OBJNAME makes {named[1]!r} the objective, but HiGHS takes the "
+            f"first N row, {first[1]!r}. List the objective first under ROWS."
         )
     model = _parsed(path, text, "mps")
     if sense and sense[1].upper().startswith("MAX"):
         model.lp_.sense_ = highspy.ObjSense.kMaximize
     return _problem(model, name)
+
+
+def _place(path: Path, found: re.Match[str]) -> str:
+    line = found.string.count("\n", 0, found.start()) + 1
+    return f"{path}, line {line}"
 
 
 def _parsed(path: Path, text: str, kind: str) -> Any:

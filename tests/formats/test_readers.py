@@ -105,6 +105,7 @@ def test_every_truncation_is_refused(read, kind):
         ("mps", "c obj 1 room", "c obj 1 typo", "typo"),
         ("mps", " BV bnd c", " SC bnd c 5", "'c' is semi-continuous"),
         ("mps", "OBJSENSE MAXIMIZE", "*SENSE:Maximize", "line 2: .*OBJSENSE"),
+        ("mps", "ROWS\n", "OBJNAME\n obj\nROWS\n N other\n", "line 3: .*'obj'.*'other'"),
     ],
 )
 def test_refusals_name_the_place(read, kind, old, new, words):
