@@ -23,7 +23,7 @@ from pyomo_lbb.exact.compact import compact_model
 from pyomo_lbb.exact.standing import DEFAULT_REL_GAP, Standing
 from pyomo_lbb.memory import check_memory
 from pyomo_lbb.problem import BQP
-from pyomo_lbb.relaxation.lifted import build_lifted, estimate_nonzeros
+from pyomo_lbb.relaxation.lifted import LiftedLP, build_lifted, estimate_nonzeros
 from pyomo_lbb.relaxation.plan import plan_relaxation
 from pyomo_lbb.structure.points import linear_relaxation
 
@@ -85,7 +85,21 @@ def _standard(standing: Standing) -> tuple[highs.LP, float]:
     plan = plan_relaxation(problem, "lbb", exact=True)
     needed = BYTES_PER_NONZERO * estimate_nonzeros(problem, plan)
     check_memory(needed, standing.settings.max_memory, "The MILP", "use a smaller problem")
-    return build_lifted(problem, plan).as_lp(), 0.0
+    return _without_idle_rows(build_lifted(problem, plan)), 0.0
+
+
+def _without_idle_rows(lifted: LiftedLP) -> highs.LP:
+    """A product that is in the objective alone needs only the bounds that its cost presses on."""
+    lp, first = lifted.as_lp(), lifted.columns.size + lifted.columns.extras
+    is_bound = np.concatenate(
+        [np.full(len(f.rhs), f.name in ("Omega", "Lambda")) for f in lifted.families]
+    )
+    products = lp.matrix[:, first:]
+    cost = lp.cost[first:].copy()
+    cost[products[~is_bound].indices] = 0
+    kept = ~is_bound | (products @ cost >= 0)
+    sides = {"row_lower": lp.row_lower[kept], "row_upper": lp.row_upper[kept]}
+    return replace(lp, matrix=lp.matrix[kept], **sides)
 
 
 def _compact(standing: Standing) -> tuple[highs.LP, float]:
