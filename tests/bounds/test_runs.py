@@ -138,6 +138,15 @@ def test_limits_are_statuses():
         assert lbb.bound(problem, engine=engine, max_iterations=2).status == "iteration_limit"
 
 
+def test_no_step_starts_when_the_setup_left_no_time_for_a_check(monkeypatch):
+    monkeypatch.setattr("pyomo_lbb.bounds.dispatch.has_time_for", lambda *_: True)
+    monkeypatch.setattr("pyomo_lbb.bounds.splitting.run._CHECK_SECONDS", 1e3)
+    problem = lbb.generators.qap(4)
+    result = lbb.bound(problem, engine="splitting", time_limit=600)
+    assert (result.status, result.iterations) == ("time_limit", 0)
+    assert lbb.verify(problem, result.certificate) == result.value
+
+
 def test_a_sparse_problem_needs_no_dense_matrix():
     problem = lbb.generators.qubo(4000, 4000)
     lbb.bound(lbb.generators.qubo(5, 5))

@@ -13,12 +13,12 @@ from pyomo_lbb.bounds.splitting.iteration import Estimate, Iteration, WarmStart
 from pyomo_lbb.bounds.splitting.lifting import Layout, Lifting
 from pyomo_lbb.bounds.splitting.steps import SemidefiniteStep
 from pyomo_lbb.bounds.subproblems import Subproblems
-from pyomo_lbb.bounds.watch import Watch
+from pyomo_lbb.bounds.watch import Stop, Watch
 
 #: For each entry of W, the seconds that a step and a check are taken to need until they are timed.
 _LINEAR_SECONDS, _SEMIDEFINITE_SECONDS, _CHECK_SECONDS = 1e-8, 2e-7, 1.5e-7
-#: The same for the setup, for each entry and row.
-_FACTOR_SECONDS = 3e-11
+#: The same for the setup, and for its factorisation for each entry and row.
+_SETUP_SECONDS, _FACTOR_SECONDS = 1e-7, 3e-11
 _OVERRUN_SECONDS = 0.4
 #: A batch of steps is short enough for a prompt answer to Ctrl-C.
 _BATCH_SECONDS = 2.0
@@ -26,8 +26,8 @@ _BATCH_SECONDS = 2.0
 
 def has_time_for(layout: Layout, watch: Watch) -> bool:
     """Whether the setup, one step and a check, none of which can be cut short, fit in the limit."""
-    needed = layout.order**2 * (_CHECK_SECONDS + _FACTOR_SECONDS * layout.definitions)
-    return needed <= watch.remaining + _OVERRUN_SECONDS
+    per_entry = _SETUP_SECONDS + _FACTOR_SECONDS * layout.definitions + _CHECK_SECONDS
+    return layout.order**2 * per_entry <= watch.remaining + _OVERRUN_SECONDS
 
 
 class Run:
@@ -67,7 +67,11 @@ class Run:
 
     def advance(self, most: int) -> None:
         watch, before, start = self.watch, self.iteration.count, self.watch.seconds
-        affordable = (watch.remaining - self._check_seconds) / self._step_seconds
+        spare = watch.remaining - self._check_seconds
+        # The setup can take longer than has_time_for assumed.
+        if not before and spare < -_OVERRUN_SECONDS:
+            raise Stop(Status.TIME_LIMIT)
+        affordable = spare / self._step_seconds
         self.estimate = self.iteration.run(int(min(most, self._batch, affordable)))
         # The first batch may include the compiler's time.
         if before:
