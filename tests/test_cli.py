@@ -68,8 +68,9 @@ def test_nothing_else_reaches_standard_output(ask, monkeypatch):
 @pytest.mark.parametrize("output", ["out.lp", "out.mps"])
 @pytest.mark.parametrize("flags", ["", "--method exlbb", "--keep-integrality"])
 @pytest.mark.parametrize("kind", ["qplib", "mc"])
-def test_written_relaxations_solve_to_the_bound(ask, kind, flags, output):
+def test_written_relaxations_solve_to_the_bound(ask, caplog, kind, flags, output):
     ask(f"relax a.{kind} -o {output} {flags}")
+    assert not caplog.records
     solver = highspy.Highs()
     solver.readModel(output)
     solver.run()
@@ -87,6 +88,12 @@ def test_linearize(ask):
         cost = found["constant"] + sum(c * v for c, v in zip(found["costs"].values(), x))
         assert cost == pytest.approx(problem.evaluate(x))
     assert lbb.solve(lbb.read("linear.lp")).objective == pytest.approx(11)
+
+
+def test_a_witness_uses_the_names_in_the_file(ask):
+    witness, problem = ask("linearize a.lp")["witness"], lbb.read("a.lp")
+    points = [[int(name in point) for name in problem.names] for point in witness["points"]]
+    assert list(map(problem.evaluate, points)) == pytest.approx(witness["costs"])
 
 
 def test_compare(ask):

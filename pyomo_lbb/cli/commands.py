@@ -7,7 +7,7 @@ import sys
 from argparse import Namespace
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import nullcontext
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -95,6 +95,9 @@ def linearize(options: Namespace) -> Report:
         check_model_path(options.output)
     problem = lbb.read(options.file, options.format)
     model = lbb.to_pyomo(problem)
+    # The report speaks in the file's names, not in those of the model built from it.
+    variables = (variable.name for variable in model.component_data_objects(Var))
+    names = dict(zip(variables, problem.names + problem._extras.names))
     failure = f"No linear model, so {options.output} is not written." if options.output else ""
     try:
         TransformationFactory("lbb.linearize").apply_to(model, **_given(options, "max_points"))
@@ -102,14 +105,14 @@ def linearize(options: Namespace) -> Report:
         return _report(problem, {"linearizable": None, "reason": str(error)}, [str(error)], failure)
     except lbb.NotLinearizableError as error:
         lines = ["not linearizable: these feasible points cancel, but their costs do not"]
-        witness = error.witness
+        points = tuple(tuple(names[name] for name in point) for point in error.witness.points)
+        witness = replace(error.witness, points=points)
         for weight, cost, point in zip(witness.weights, witness.costs, witness.points):
             lines.append(f"{weight:+} times, at cost {cost:.12g}: {' '.join(point) or 'all zero'}")
         return _report(problem, {"linearizable": False, "witness": asdict(witness)}, lines, failure)
     linear = generate_standard_repn(model.lbb.objective.expr)
     found = {variable.name: c for variable, c in zip(linear.linear_vars, linear.linear_coefs)}
-    pairs = zip(problem.names + problem._extras.names, model.component_data_objects(Var))
-    costs = {name: float(found.get(variable.name, 0)) for name, variable in pairs}
+    costs = {name: float(found.get(variable, 0)) for variable, name in names.items()}
     lines = [f"linearizable, with the constant {linear.constant:.12g} and these nonzero costs"]
     lines += [f"{name} {cost:.12g}" for name, cost in costs.items() if cost]
     if options.output is not None:
