@@ -53,8 +53,12 @@ class BQP:
     ----------
     Q
         Sparse and symmetric, with the linear costs on its diagonal.
-    A, lower, upper
-        The coefficients of the binaries in all rows, those of ``B`` first, and both sides.
+    A
+        The coefficients of the binaries in all rows, those of ``B`` first.
+    lower
+        The lower side of each row.
+    upper
+        The upper side of each row.
     size
         The number of binaries.
 

@@ -53,15 +53,22 @@ class BoundResult:
         It is exactly what :func:`pyomo_lbb.verify` returns for ``certificate``.
     status
         Why the run ended. ``value`` is valid whatever it is.
-    x, names
-        The relaxation's values of the binaries, and their names. ``x`` is None where the
-        relaxation is infeasible or unbounded.
+    x
+        The relaxation's values of the binaries, or None where it is infeasible or unbounded.
+    names
+        The name of each entry of ``x``.
     history
         Each improvement of the bound.
     certificate
         The proof. It is None for an unbounded relaxation, whose infinite ``value`` needs none.
-    method, engine, seconds, iterations
-        What ran, and for how long.
+    method
+        The method that was asked for.
+    engine
+        The engine that ran.
+    seconds
+        The time of the whole call.
+    iterations
+        The engine's steps, passes or HiGHS iterations.
     """
 
     value: float
@@ -88,14 +95,18 @@ class SolveResult:
         The objective at ``x``, or None without a solution.
     bound
         No feasible point is better than this.
-    x, names
-        The binaries and then any other variables, and their names. ``x`` can be None.
+    x
+        The binaries and then any other variables, or None without a solution.
+    names
+        The name of each entry of ``x``.
     history
         Each improvement of the bound or the solution.
     engine
         ``branch_and_bound``, or ``highs`` where a MILP solver took over.
-    seconds, nodes
-        The work that it took.
+    seconds
+        The time of the whole call.
+    nodes
+        The nodes of the search.
     """
 
     status: Status

@@ -20,10 +20,14 @@ class Certificate:
     ----------
     y
         ``y[r]`` weighs row r minus its side.
-    Y, V
-        ``Y[r, j]`` weighs that times ``x_j``, and ``V[r, j]`` that times ``1 - x_j``.
-    Omega, Lambda
-        Weights of ``x_i (1 - x_j)`` and of ``(1 - x_i)(1 - x_j)``.
+    Y
+        ``Y[r, j]`` weighs that difference times ``x_j``.
+    V
+        ``V[r, j]`` weighs that difference times ``1 - x_j``.
+    Omega
+        Weights of ``x_i (1 - x_j)``.
+    Lambda
+        Weights of ``(1 - x_i)(1 - x_j)``.
     F
         Each column f gives the square ``(f[0] + f[1:]'x)^2``.
     M
