@@ -1,5 +1,7 @@
 """Incumbents: round a fractional point, then search around it."""
 
+import sys
+
 import numpy as np
 
 from pyomo_lbb.arrays import Array
@@ -33,6 +35,11 @@ class Heuristics:
         for j in np.argsort(np.abs(x - 0.5), kind="stable")[:count]:
             if 0.01 < x[j] < 0.99:
                 self.try_near(X[j] / x[j], steps)
+
+    def use_remaining_time(self) -> None:
+        standing = self.standing
+        if standing.x is not None:
+            standing.offer(self._search.improved(standing.x, sys.maxsize, standing.watch))
 
     def _rounded(self, x: Array) -> Array | None:
         if self.root.assignment or (self.root.paths and self.root.paths.is_alone):

@@ -64,6 +64,7 @@ class NodeBounder:
         problem = restriction.problem
         plan = plan_relaxation(problem, "rlt1")
         if not has_time_for(Layout.of(problem, plan), watch):
+            self.heuristics.use_remaining_time()
             raise Stop(Status.TIME_LIMIT)
         subproblems = Subproblems(problem, plan.network, True, watch)
         lifting = Lifting(problem, plan, subproblems.excluded)

@@ -145,6 +145,18 @@ def test_a_limit_leaves_a_valid_bound(solved, engine, options, status):
     assert result.x is None or hard().evaluate(result.x) == result.objective >= solved.objective
 
 
+def test_time_that_fits_no_bound_goes_to_the_incumbent(monkeypatch):
+    def improved(self, point, steps, watch):
+        return best.x if steps > 10**9 else point
+
+    problem = lbb.generators.qap(9)
+    best = lbb.solve(problem)
+    monkeypatch.setattr("pyomo_lbb.exact.local_search.LocalSearch.improved", improved)
+    monkeypatch.setattr("pyomo_lbb.exact.node_bound.has_time_for", lambda *_: False)
+    result = lbb.solve(problem, time_limit=600)
+    assert (result.status, result.objective) == ("time_limit", best.objective)
+
+
 def test_ctrl_c_returns_the_incumbent(solved):
     def press(progress):
         if progress.iterations and not pressed:
