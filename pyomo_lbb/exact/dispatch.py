@@ -1,7 +1,6 @@
 """Choose between branch and bound and a MILP solver, and sum the run up."""
 
 import math
-import sys
 from typing import Any
 
 import numpy as np
@@ -96,9 +95,11 @@ def _run(standing: Standing) -> Status:
         return solve_as_milp(standing)
     check_memory(linear, settings.max_memory, "The search", "use engine='highs'")
     is_affordable = problem.size <= _MAX_SEMIDEFINITE and semidefinite <= settings.max_memory
-    # Where no bound fits in the limit, the incumbent gets all the time.
-    steps = problem.size if has_time_for(layout, standing.watch) else sys.maxsize
-    search = _start(standing, is_affordable, steps)
+    has_time = has_time_for(layout, standing.watch)
+    search = _start(standing, is_affordable, problem.size)
+    # The root would do this too, but only after a setup that cannot be cut short.
+    if not has_time:
+        search.heuristics.use_remaining_time()
     if standing.x is None and problem.size > _ALWAYS_SEARCHED:
         find_point(standing, np.full(problem.size, 0.5), 1000)
     # Where the rows are the difficulty, a MILP solver has the better tools.
