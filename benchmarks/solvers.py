@@ -10,9 +10,10 @@ import scipy.sparse as sp
 from common import fresh_processes, print_table, references
 
 import pyomo_lbb as lbb
-from pyomo_lbb import highs
+from pyomo_lbb.backends import highs
+from pyomo_lbb.backends.lp import LP
 from pyomo_lbb.bounds.result import relative_gap
-from pyomo_lbb.bounds.splitting.backend import processors
+from pyomo_lbb.support.threads import processors
 
 SECONDS = float(sys.argv[1]) if len(sys.argv) > 1 else 60
 MAX_VARIABLES, GAP = 450, 1e-6
@@ -52,7 +53,7 @@ def standard_linearization(problem):
     upper = np.r_[problem.upper, np.ones(is_cost.sum()), np.zeros(2 * (~is_cost).sum())]
     lower = np.r_[problem.lower, np.full(len(upper) - len(problem.lower), -np.inf)]
     cost, matrix = np.r_[sign * problem.Q.diagonal(), 2 * Q.data], sp.block_array(blocks).tocsr()
-    lp = highs.LP(cost, matrix, lower, upper, np.zeros(len(cost)), np.ones(len(cost)))
+    lp = LP(cost, matrix, lower, upper, np.zeros(len(cost)), np.ones(len(cost)))
     options = {"time_limit": SECONDS, "mip_rel_gap": GAP, "threads": 1}
     solver, start = highs.load(lp, np.arange(len(cost)) < size, **options), time.perf_counter()
     solver.changeObjectiveOffset(sign * problem.constant)

@@ -11,7 +11,7 @@ import numpy as np
 from common import best_time, in_fresh_process, instance, peak_megabytes, print_table
 
 import pyomo_lbb as lbb
-from pyomo_lbb import highs
+from pyomo_lbb.backends import highs
 from pyomo_lbb.bounds.splitting.fused import FusedStep
 from pyomo_lbb.bounds.splitting.lifting import Lifting
 from pyomo_lbb.relaxation.lifted import build_lifted

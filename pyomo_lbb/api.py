@@ -1,19 +1,23 @@
 """The entry points that take a Pyomo model or a BQP."""
 
-from collections.abc import Callable
-from typing import Any
+from __future__ import annotations
 
-from pyomo_lbb.arrays import Array
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
 from pyomo_lbb.bounds.result import BoundResult, Progress, SolveResult
-from pyomo_lbb.bounds.watch import Watch
+from pyomo_lbb.bounds.watch import Stop, Watch
 from pyomo_lbb.checks import check_callback, check_range
 from pyomo_lbb.errors import OptionError
-from pyomo_lbb.linearization.matrices import MatrixSet, collect_matrices
 from pyomo_lbb.memory import default_limit
-from pyomo_lbb.problem import BQP
-from pyomo_lbb.proof.certificate import Certificate
-from pyomo_lbb.proof.verify import proved_bound
-from pyomo_lbb.structure.points import MAX_POINTS, checked_points
+from pyomo_lbb.methods import MAX_POINTS
+
+# The numerics load inside the functions, once the clock runs.
+if TYPE_CHECKING:
+    from pyomo_lbb.arrays import Array
+    from pyomo_lbb.linearization.matrices import MatrixSet
+    from pyomo_lbb.problem import BQP
+    from pyomo_lbb.proof.certificate import Certificate
 
 
 def bound(
@@ -72,6 +76,7 @@ def bound(
 
     Examples
     --------
+    >>> from pyomo_lbb import BQP
     >>> triangle = BQP([[-1, 1, 1], [1, -1, 1], [1, 1, -1]])
     >>> result = bound(triangle, "rlt1")
     >>> round(result.value, 6), result.status == "converged"
@@ -79,10 +84,10 @@ def bound(
     >>> verify(triangle, result.certificate) == result.value
     True
     """
+    watch = _watch(time_limit, callback)
     from pyomo_lbb.bounds.dispatch import compute_bound
     from pyomo_lbb.bounds.request import Request
 
-    watch = _watch(time_limit, callback)
     problem, matrices, points = _read(problem, variables, matrices, points)
     request = Request(
         method=method,
@@ -115,6 +120,8 @@ def verify(
     ModelError
         If the shapes show that the certificate is for another problem.
     """
+    from pyomo_lbb.proof.verify import proved_bound
+
     problem, _, points = _read(problem, variables, None, points)
     return proved_bound(problem, certificate, points)
 
@@ -158,14 +165,17 @@ def solve(
 
     Examples
     --------
+    >>> from pyomo_lbb import BQP
     >>> result = solve(BQP([[-1, 1, 1], [1, -2, 1], [1, 1, -1]]))
     >>> result.objective, result.bound, result.x.tolist()
     (-2.0, -2.0, [0.0, 1.0, 0.0])
     """
+    watch = _watch(time_limit, callback)
     from pyomo_lbb.exact.dispatch import compute_optimum
     from pyomo_lbb.exact.settings import Settings
+    from pyomo_lbb.plugins.extraction import extract, unread_result
+    from pyomo_lbb.problem import BQP
 
-    watch = _watch(time_limit, callback)
     settings = Settings(
         rel_gap=rel_gap,
         abs_gap=abs_gap,
@@ -175,7 +185,11 @@ def solve(
         max_node_memory=max_node_memory,
         threads=threads,
     )
-    problem = _read(problem)[0]
+    if not isinstance(problem, BQP):
+        try:
+            problem = extract(problem, check_time=watch.check_overrun).problem
+        except Stop as stop:
+            return unread_result(problem, stop.status, watch.seconds)
     with watch.running(problem.name if progress else None):
         return compute_optimum(problem, settings, watch, warm_start)
 
@@ -189,6 +203,10 @@ def _watch(time_limit: float | None, callback: Any) -> Watch:
 def _read(
     given: Any, variables: Any = None, matrices: Any = None, points: Any = None
 ) -> tuple[BQP, MatrixSet | None, Array | None]:
+    from pyomo_lbb.linearization.matrices import collect_matrices
+    from pyomo_lbb.problem import BQP
+    from pyomo_lbb.structure.points import checked_points
+
     if not isinstance(given, BQP):
         from pyomo_lbb.plugins.arguments import read_with_options
 

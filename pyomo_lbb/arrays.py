@@ -80,6 +80,13 @@ def row_magnitudes(matrix: Sparse) -> Array:
     return largest
 
 
+def row_minima(matrix: Sparse) -> Array:
+    """The smallest absolute nonzero of each row, and infinity for an empty row."""
+    smallest = np.full(matrix.shape[0], np.inf)
+    np.minimum.at(smallest, entry_rows(matrix), np.where(matrix.data, np.abs(matrix.data), np.inf))
+    return smallest
+
+
 def pair_keys(first: Array, second: Array, size: int) -> Array:
     """One integer for each unordered pair; ``divmod(key, size)`` gives it back in order."""
     return np.minimum(first, second).astype(np.int64) * size + np.maximum(first, second)

@@ -32,6 +32,8 @@ class Program:
     #: Terms ``value * x_i * x_j`` as arrays (row, i, j, value); row ``OBJECTIVE`` is the objective.
     products: tuple[Array, Array, Array, Array]
     objective_name: str = "objective"
+    #: What rounding may have left in each row where its terms cancelled.
+    row_uncertainty: Array | float = 0.0
 
 
 def assemble(program: Program) -> tuple[BQP, Array]:
@@ -80,6 +82,7 @@ def assemble(program: Program) -> tuple[BQP, Array]:
         _row_products=from_entries(
             value[mixed], row[mixed], pair_keys(i[mixed], j[mixed], size), (total, size * size)
         ),
+        _row_uncertainty=np.r_[np.zeros(count) + program.row_uncertainty, np.zeros(len(pinned))],
         _extras=Extras(
             program.cost[others],
             columns,

@@ -5,3 +5,4 @@ BOUND_METHODS = (*LP_METHODS, "gl", "ggl", "dnn")
 ENGINES = ("auto", "highs", "splitting")
 SOLVE_ENGINES = ("auto", "branch_and_bound", "highs")
 FORMATS = ("qaplib", "qplib", "biqmac", "maxcut", "lp", "mps")
+MAX_POINTS = 50_000

@@ -1,18 +1,20 @@
 """The binary quadratic problem, as immutable arrays."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 import scipy.sparse as sp
 
-from pyomo_lbb.arrays import Array, Sparse, as_sparse, as_vector, entry_rows, row_magnitudes
+from pyomo_lbb.arrays import Array, Sparse, as_sparse, as_vector, entry_rows
+from pyomo_lbb.backends.lp import LP
 from pyomo_lbb.errors import ModelError
+from pyomo_lbb.model.feasibility import CONTINUOUS_ABSOLUTE, RowCheck
+from pyomo_lbb.support.rounding import EPS
 
 INFINITY = 1e20
-ROW_TOLERANCE = 1e-9
 _SENSES = {"min": "min", "minimize": "min", "max": "max", "maximize": "max"}
 
 
@@ -87,6 +89,8 @@ class BQP:
     _extras: Extras
     #: Row r, column ``i * size + j`` with i < j: the coefficient of ``x_i x_j`` in row r.
     _row_products: Sparse
+    #: What rounding may have left in each row where its terms cancelled.
+    _row_uncertainty: Any = 0.0
 
     def __init__(
         self,
@@ -145,18 +149,18 @@ class BQP:
     def is_feasible(self, x: Any) -> bool:
         """Whether ``x`` is binary and satisfies every row.
 
-        Rows of integers are checked exactly, others to 1e-9 of their largest coefficient.
-        Rows and bounds that involve non-binary variables get 1e-6.
+        Whole numbers are exact, and others may be off by their rounding. Variables other than the
+        binaries may be off by 1e-6. The manual states the rule in full.
         """
         x, others = self._split(x)
-        extras = self._extras
-        activity = self._activity(x[None])[0] + extras.columns @ others
-        slack = self._row_tolerance + 1e-6 * self._has_extras * (1 + np.abs(activity))
+        extras, whole = self._extras, np.round(others)
+        slack = CONTINUOUS_ABSOLUTE + 4 * EPS * np.abs(others)
+        terms = self._discrete_terms(np.r_[x, whole][None])
         return bool(
             np.all((x == 0) | (x == 1))
-            and np.all((activity >= self.lower - slack) & (activity <= self.upper + slack))
-            and np.all((others >= extras.lower - 1e-6) & (others <= extras.upper + 1e-6))
-            and np.all(np.abs(others - np.round(others))[extras.integer] <= 1e-6)
+            and np.all((others >= extras.lower - slack) & (others <= extras.upper + slack))
+            and np.all(np.abs(others - whole)[extras.integer] <= CONTINUOUS_ABSOLUTE)
+            and np.all(self._row_check.holds(terms, others[~extras.integer]))
         )
 
     def __repr__(self) -> str:
@@ -177,11 +181,15 @@ class BQP:
                 value.flags.writeable = False
         self.__dict__.update(fields)
 
-    def _with_costs(self, Q: Sparse) -> "BQP":
-        """The same rows and variables with another symmetric ``Q``."""
+    def _with_costs(self, Q: Sparse, others: Array | None = None) -> "BQP":
+        """The same rows and variables with another symmetric ``Q``, and other linear costs."""
         copy = object.__new__(BQP)
-        copy._set(**{**self.__dict__, "Q": Q})
+        extras = self._extras if others is None else replace(self._extras, cost=others)
+        copy._set(**{**self.__dict__, "Q": Q, "_extras": extras})
         return copy
+
+    def _without_costs(self) -> "BQP":
+        return self._with_costs(sp.csr_array(self.Q.shape), 0 * self._extras.cost)
 
     def _split(self, x: Any) -> tuple[Array, Array]:
         point = as_vector(x, self.size + len(self._extras), "x")
@@ -224,16 +232,71 @@ class BQP:
         """Rows that are linear and hold binaries only. Only these can be multiplied."""
         return ~self._has_extras & (np.diff(self._row_products.indptr) == 0)
 
+    @property
+    def _is_integer(self) -> Array:
+        return np.r_[np.ones(self.size, bool), self._extras.integer]
+
+    @property
+    def _all_costs(self) -> Array:
+        """The cost of each product, square and other variable, to be minimised."""
+        row, Q = entry_rows(self.Q), self.Q
+        return (
+            self._sign
+            * np.r_[(Q.data * (1 + (row < Q.indices)))[row <= Q.indices], self._extras.cost]
+        )
+
+    @cached_property
+    def _row_pairs(self) -> Array:
+        """The keys of the products that rows hold."""
+        return np.unique(self._row_products.indices).astype(np.int64)
+
+    @cached_property
+    def _product_columns(self) -> Sparse:
+        products, shape = self._row_products, (len(self.lower), len(self._row_pairs))
+        column = np.searchsorted(self._row_pairs, products.indices)
+        return sp.csr_array((products.data, column, products.indptr), shape=shape)
+
+    @cached_property
+    def _discrete_rows(self) -> Sparse:
+        """The coefficients of :meth:`_discrete_terms`."""
+        extras = self._extras
+        if not len(extras) and not self._row_products.nnz:
+            return self.A
+        integers = extras.columns[:, np.flatnonzero(extras.integer)]
+        return sp.hstack([self.A, self._product_columns, integers], format="csr")
+
+    def _discrete_terms(self, points: Array) -> Array:
+        """For each point: its binaries, the products that rows hold, and its other integers."""
+        i, j = np.divmod(self._row_pairs, max(self.size, 1))
+        integers = points[:, self.size :][:, self._extras.integer]
+        return np.hstack(
+            [points[:, : self.size], points[:, i] * points[:, j], integers], dtype=float
+        )
+
+    def _with_product_columns(self) -> LP:
+        """All rows and bounds, with a last column from 0 to 1 for each product in a row."""
+        extras, pairs = self._extras, len(self._row_pairs)
+        matrix = sp.hstack([self.A, extras.columns, self._product_columns], format="csr")
+        lower = np.r_[np.zeros(self.size), extras.lower, np.zeros(pairs)]
+        upper = np.r_[np.ones(self.size), extras.upper, np.ones(pairs)]
+        cost = np.r_[np.zeros(self.size), self._sign * extras.cost, np.zeros(pairs)]
+        return LP(cost, matrix, self.lower, self.upper, lower, upper)
+
+    @cached_property
+    def _row_check(self) -> RowCheck:
+        extras = self._extras
+        reach = np.maximum(np.abs(extras.lower), np.abs(extras.upper))[extras.integer]
+        reach = np.r_[np.ones(self.size + len(self._row_pairs)), reach]
+        continuous = (
+            extras.columns[:, np.flatnonzero(~extras.integer)] if len(extras) else extras.columns
+        )
+        sides = self.lower, self.upper
+        return RowCheck(self._discrete_rows, continuous, *sides, reach, self._row_uncertainty)
+
     @cached_property
     def _row_tolerance(self) -> Array:
-        """How far a feasible point may miss each row, so that 0.1 + 0.2 equals 0.3."""
-        inexact = (self.lower != np.round(self.lower)) | (self.upper != np.round(self.upper))
-        scale = np.zeros(len(inexact))
-        for part in (self.A, self._row_products):
-            inexact[entry_rows(part)[part.data != np.round(part.data)]] = True
-            scale = np.maximum(scale, row_magnitudes(part))
-        # Sums of larger integers are rounded too.
-        return ROW_TOLERANCE * scale * (inexact | (scale * self.size > 2.0**53))
+        """No feasible point misses a row by more."""
+        return self._row_check.margin
 
 
 def _symmetric_costs(Q: Any, linear: Any) -> Sparse:

@@ -67,11 +67,11 @@ def progress_display(title: str, time_limit: float) -> Iterator[Callable[[Any], 
 class SolverLog:
     """A table of a search's progress: a line for each new incumbent, and one every few seconds."""
 
-    def __init__(self, streams: Sequence[Any], problem: Any) -> None:
+    def __init__(self, streams: Sequence[Any], title: str) -> None:
         self._streams, self._due = streams, 0.0
         self._lines: list[str] = []
         self._incumbent: float | None = None
-        self._write(f"pyomo_lbb: {printable(repr(problem)[1:-1])}")
+        self._write(f"pyomo_lbb: {printable(title)}")
         self._write(f"{'seconds':>9} {'nodes':>8} {'incumbent':>16} {'bound':>16} {'gap':>9}")
 
     def show(self, progress: Progress) -> None:

@@ -1,7 +1,14 @@
 """Independent references for the tests: brute force and a plain LP."""
 
 import csv
+import io
 import itertools
+import os
+import shutil
+import subprocess
+import sys
+import tarfile
+import textwrap
 import warnings
 from pathlib import Path
 
@@ -15,6 +22,7 @@ from scipy.optimize import linprog
 import pyomo_lbb as lbb
 
 ROOT = Path(__file__).resolve().parents[1]
+FIRST_RELEASE = "e76e72e"
 INSTANCES = ROOT.parent / "shared" / "instances"
 
 
@@ -190,3 +198,26 @@ def snapshot(model):
     parts = model.component_data_objects((pyo.Constraint, pyo.Objective))
     components = [(c.name, c.active) for c in model.component_objects()]
     return variables, [(p.name, p.active, str(p.expr)) for p in parts], components
+
+
+def release(folder):
+    """An environment in which ``pyomo_lbb`` is the first release, unpacked into ``folder``."""
+    command = ["git", "-C", str(ROOT), "archive", FIRST_RELEASE, "pyomo_lbb"]
+    if (
+        not shutil.which("git")
+        or (archive := subprocess.run(command, capture_output=True)).returncode
+    ):
+        pytest.skip("the history of the repository is not at hand")
+    with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
+        files.extractall(folder, filter="data")
+    return os.environ | {"PYTHONPATH": str(folder)}
+
+
+def run_python(code, environment=None, seconds=120):
+    """What a script prints in a process of its own. It must end in time, and without an error."""
+    command = [sys.executable, "-c", textwrap.dedent(code)]
+    ended = subprocess.run(
+        command, env=environment, capture_output=True, text=True, timeout=seconds
+    )
+    assert not ended.returncode and "Traceback" not in ended.stderr, ended.stderr
+    return ended.stdout.strip()

@@ -2,33 +2,36 @@
 
 import math
 from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 
-from pyomo_lbb import highs
+from pyomo_lbb.backends import highs
+from pyomo_lbb.backends.verdicts import has_improving_ray
 from pyomo_lbb.bounds.gilmore_lawler import generalized, gilmore_lawler
 from pyomo_lbb.bounds.identity import DENSE_COPIES
-from pyomo_lbb.bounds.lp_engine import BYTES_PER_NONZERO, LPEngine, has_improving_ray
+from pyomo_lbb.bounds.lp_engine import BYTES_PER_NONZERO, LPEngine
 from pyomo_lbb.bounds.record import Record
 from pyomo_lbb.bounds.request import Request
 from pyomo_lbb.bounds.result import BoundResult, Status
-from pyomo_lbb.bounds.splitting.backend import blas_threads
 from pyomo_lbb.bounds.splitting.engine import memory_needed, run_splitting
 from pyomo_lbb.bounds.splitting.lifting import Layout
 from pyomo_lbb.bounds.splitting.run import has_time_for
 from pyomo_lbb.bounds.subproblems import Subproblems
-from pyomo_lbb.bounds.subproblems.general import GeneralRows, Unsolvable
+from pyomo_lbb.bounds.subproblems.general import InfeasibleRows
 from pyomo_lbb.bounds.watch import Stop, Watch
 from pyomo_lbb.errors import ModelError, OptionError
 from pyomo_lbb.linearization.matrices import MatrixSet, check_matrices
 from pyomo_lbb.linearization.sources import whole_spanning_set
 from pyomo_lbb.memory import check_memory
+from pyomo_lbb.methods import LP_METHODS
 from pyomo_lbb.problem import BQP
 from pyomo_lbb.proof.certificate import Certificate
-from pyomo_lbb.relaxation.lifted import estimate_nonzeros
+from pyomo_lbb.relaxation.lifted import build_lifted, estimate_nonzeros
 from pyomo_lbb.relaxation.plan import Plan, plan_relaxation, uncapped_product
 from pyomo_lbb.structure.network import find_network
 from pyomo_lbb.structure.paths import Paths
+from pyomo_lbb.support.threads import blas_threads
 
 #: HiGHS solves an LP with fewer nonzeros at once, and exactly.
 _SMALL_NONZEROS = 12_000
@@ -43,15 +46,16 @@ def compute_bound(problem: BQP, request: Request, watch: Watch) -> BoundResult:
     record = Record(problem, watch, request.tol, request.points)
     try:
         with highs.borrowed_threads():
-            status = _run(record, request)
+            status = (
+                _if_feasible(record, request) if has_ray(problem, watch) else _run(record, request)
+            )
     except Stop as stop:
         status = stop.status
     except KeyboardInterrupt:
         status = Status.INTERRUPTED
-    except Unsolvable as failure:
-        status = Status.UNBOUNDED if failure.y is None else Status.STALLED
-        if failure.y is not None:
-            _offer_last(record, Certificate(y=failure.y, infeasible=True))
+    except InfeasibleRows as failure:
+        status = Status.INFEASIBLE
+        _offer_last(record, Certificate(y=failure.y, infeasible=True))
     if status != Status.UNBOUNDED and record.best == -math.inf:
         _offer_last(record, Certificate(y=np.zeros(len(problem.lower))))
     if record.best == math.inf:
@@ -68,6 +72,28 @@ def compute_bound(problem: BQP, request: Request, watch: Watch) -> BoundResult:
         names=problem.names,
         history=() if is_unbounded else tuple(record.history),
         certificate=None if is_unbounded else record.certificate,
+    )
+
+
+def has_ray(problem: BQP, watch: Watch) -> bool:
+    """Whether the variables beside the binaries can lower the cost for ever, from any point."""
+    if not len(problem._extras):
+        return False
+    return has_improving_ray(
+        problem._with_product_columns(), watch.remaining + 1, watch.reason_to_stop
+    )
+
+
+def _if_feasible(record: Record, request: Request) -> Status:
+    """A relaxation that has a ray is unbounded, unless it is infeasible."""
+    found = compute_bound(record.problem._without_costs(), request, record.watch.share(1))
+    record.engine, record.iterations = found.engine, found.iterations
+    if found.certificate is not None:
+        _offer_last(record, replace(found.certificate, infeasible=True))
+    return (
+        Status.UNBOUNDED
+        if found.status == Status.CONVERGED and record.best < math.inf
+        else found.status
     )
 
 
@@ -141,9 +167,27 @@ def _lp_bytes(problem: BQP, plan: Plan, matrices: MatrixSet) -> float:
     return BYTES_PER_NONZERO * (estimate_nonzeros(problem, plan) + matrices.quadratic.nnz)
 
 
+def _subproblem_bytes(problem: BQP) -> float:
+    return 8 * problem.size * (DENSE_COPIES * problem.size + 4 * len(problem.lower))
+
+
+def _smaller_route(problem: BQP, plan: Plan, matrices: MatrixSet, request: Request) -> str | None:
+    """Advice for a run that is too large: the strongest options that would fit, if any."""
+    method = "" if request.method in LP_METHODS else "method='rlt1' with "
+    if _lp_bytes(problem, plan, matrices) <= request.max_memory:
+        return f"use {method}engine='highs'"
+    fits = memory_needed(Layout.of(problem, plan), False) <= request.max_memory
+    if fits and not _obstacle_to_splitting(problem, matrices, request.method):
+        return f"use {method}engine='splitting'"
+    if _subproblem_bytes(problem) <= request.max_memory and not len(matrices):
+        return "use method='gl'" + " with engine='auto'" * (request.engine != "auto")
+    return None
+
+
 def _by_highs(record: Record, plan: Plan, matrices: MatrixSet, request: Request) -> Status:
     record.engine, needed = "highs", _lp_bytes(record.problem, plan, matrices)
-    check_memory(needed, request.max_memory, "The LP", "use engine='splitting' or method='gl'")
+    remedy = _smaller_route(record.problem, plan, matrices, request)
+    check_memory(needed, request.max_memory, "The LP", remedy)
     record.watch.check()
     return LPEngine(record, plan, matrices, request).run()
 
@@ -152,16 +196,14 @@ def _by_splitting(record: Record, plan: Plan, request: Request) -> Status:
     record.engine, problem = "splitting", record.problem
     layout = Layout.of(problem, plan)
     needed = memory_needed(layout, request.method == "dnn")
-    remedy = "use method='rlt1' with engine='highs' if the problem is sparse"
+    remedy = _smaller_route(problem, plan, MatrixSet.empty(problem.size), request)
     check_memory(needed, request.max_memory, "The splitting engine", remedy)
     if uncapped_product(problem, plan):
         needed = _lp_bytes(problem, plan, MatrixSet.empty(problem.size))
         check_memory(needed, request.max_memory, "The test for unboundedness", "use method='rlt1'")
-        if has_improving_ray(record, plan):
-            GeneralRows(problem, record.watch).whole(
-                np.zeros(problem.size), 0 * problem._extras.cost
-            )
-            return Status.UNBOUNDED
+        lp, watch = build_lifted(problem, plan).as_lp(), record.watch
+        if has_improving_ray(lp, watch.remaining, watch.reason_to_stop):
+            return _if_feasible(record, request)
     record.watch.check()
     if not has_time_for(layout, record.watch):
         return Status.TIME_LIMIT
@@ -171,9 +213,10 @@ def _by_splitting(record: Record, plan: Plan, request: Request) -> Status:
 
 def _by_subproblems(record: Record, request: Request) -> Status:
     record.engine, problem = "subproblems", record.problem
-    needed = 8 * problem.size * (DENSE_COPIES * problem.size + 4 * len(problem.lower))
-    remedy = "use method='rlt1' if the problem is sparse"
-    check_memory(needed, request.max_memory, f"Method {request.method!r}", remedy)
+    if (needed := _subproblem_bytes(problem)) > request.max_memory:
+        plan, matrices = plan_relaxation(problem, "rlt1"), MatrixSet.empty(problem.size)
+        remedy = _smaller_route(problem, plan, matrices, request)
+        check_memory(needed, request.max_memory, f"Method {request.method!r}", remedy)
     subproblems = Subproblems(problem, find_network(problem), request.zero_products, record.watch)
     with blas_threads(problem.size, request.threads):
         if request.method == "gl":

@@ -5,26 +5,27 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from pyomo_lbb import highs
 from pyomo_lbb.arrays import Array
+from pyomo_lbb.backends import highs
+from pyomo_lbb.backends.highs import row_duals
+from pyomo_lbb.backends.lp import LP
 
 _MARGIN = 1e-9
 
 
-def row_duals(solver: Any, lp: highs.LP, unit: float = 1.0) -> Array:
-    """The duals times ``unit``, without those whose sign has no side."""
-    duals = np.nan_to_num(np.array(solver.getSolution().row_dual), posinf=0.0, neginf=0.0)
-    duals[np.where(duals > 0, np.isinf(lp.row_lower), np.isinf(lp.row_upper))] = 0
-    return unit * duals
-
-
-def duals_with_margin(solver: Any, lp: highs.LP, columns: Array) -> Array:
+def duals_with_margin(solver: Any, lp: LP, columns: Array) -> Array:
     """Optimal duals, nudged so that rounding flips no reduced cost of an unbounded column.
 
     Only ``columns`` are considered. The solver is left at the nudged optimum.
     """
     duals = row_duals(solver, lp)
-    direction = np.isinf(lp.upper[columns]) * 1.0 - np.isinf(lp.lower[columns])
+    lower, upper = lp.lower, lp.upper
+    if (np.isinf(lower[columns]) & np.isinf(upper[columns])).any():
+        # The check derives the missing bounds of a free column too.
+        lower, upper = np.where(
+            np.isinf(lower) & np.isinf(upper), lp.implied_bounds(), (lower, upper)
+        )
+    direction = np.isinf(upper[columns]) * 1.0 - np.isinf(lower[columns])
     columns, direction = columns[direction != 0], direction[direction != 0]
     if not len(columns):
         return duals
@@ -46,10 +47,10 @@ def duals_with_margin(solver: Any, lp: highs.LP, columns: Array) -> Array:
     return duals
 
 
-def infeasibility_duals(lp: highs.LP, columns: Array, time_limit: float) -> Array:
+def infeasibility_duals(lp: LP, columns: Array, time_limit: float) -> Array:
     """Duals of the least total violation of the rows. ``columns`` may be unbounded."""
     count, width = lp.matrix.shape
-    elastic = highs.LP(
+    elastic = LP(
         np.r_[np.zeros(width), np.ones(2 * count)],
         sp.hstack([lp.matrix, sp.eye_array(count), -sp.eye_array(count)], format="csr"),
         lp.row_lower,

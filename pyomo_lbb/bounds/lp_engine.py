@@ -7,9 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_lbb import highs
 from pyomo_lbb.arrays import Array
-from pyomo_lbb.bounds.duals import duals_with_margin, infeasibility_duals, row_duals
+from pyomo_lbb.backends import highs
+from pyomo_lbb.backends.highs import row_duals
+from pyomo_lbb.backends.lp import cost_unit
+from pyomo_lbb.backends.verdicts import has_improving_ray
+from pyomo_lbb.bounds.duals import duals_with_margin, infeasibility_duals
 from pyomo_lbb.bounds.identity import DENSE_COPIES, Identity
 from pyomo_lbb.bounds.multipliers import certificate_from_duals, without_matrices
 from pyomo_lbb.bounds.record import Record
@@ -40,7 +43,7 @@ class LPEngine:
         self.record, self.plan, self.matrices, self.request = record, plan, matrices, request
         problem = self.problem = record.problem
         self.lifted = build_lifted(problem, plan, matrices)
-        self._unit = highs.cost_unit(self.lifted.cost)
+        self._unit = cost_unit(self.lifted.cost)
         lp, self._scale = self.lifted.as_lp().equilibrated()
         self.lp = replace(lp, cost=lp.cost / self._unit)
         self._extras = problem.size + np.arange(len(problem._extras))
@@ -64,7 +67,9 @@ class LPEngine:
             record.iterations += max(*counts, 0)
             if status in _NO_OPTIMUM:
                 self._offer_infeasibility()
-                if status != highs.ModelStatus.kInfeasible and not watch.reason_to_stop():
+                if status != highs.ModelStatus.kInfeasible and has_improving_ray(
+                    self.lifted.as_lp(), watch.remaining, watch.reason_to_stop
+                ):
                     return Status.UNBOUNDED
                 continue
             is_optimal, estimate = status == highs.ModelStatus.kOptimal, self._estimate(solver)
@@ -159,7 +164,7 @@ class LPEngine:
     @cached_property
     def _subproblems(self) -> Subproblems:
         needed = 8 * DENSE_COPIES * self.problem.size**2
-        check_memory(needed, self.request.max_memory, "The certificate", "use lbb.relax")
+        check_memory(needed, self.request.max_memory, "The certificate")
         plan = self.plan
         return Subproblems(self.problem, plan.network, plan.zero_products, self.record.watch)
 
@@ -171,19 +176,3 @@ class LPEngine:
         except SizeLimitError:
             return False
         return True
-
-
-def has_improving_ray(record: Record, plan: Plan) -> bool:
-    """Whether products can grow for ever, and lower the cost, while ``x`` stays as it is."""
-    lifted = build_lifted(record.problem, plan)
-    lp, _ = lifted.as_lp().equilibrated()
-    is_product = np.arange(len(lp.cost)) >= len(lp.cost) - len(lifted.columns.pairs)
-    lower, upper = (np.where(np.isinf(side), side, 0) for side in (lp.row_lower, lp.row_upper))
-    cost = lp.cost * is_product
-    cone = highs.LP(
-        cost / highs.cost_unit(cost), lp.matrix, lower, upper, 0 * cost, 1.0 * is_product
-    )
-    solver = highs.load(cone, time_limit=record.watch.remaining)
-    highs.run(solver, record.watch.reason_to_stop)
-    record.watch.check()
-    return bool(solver.getObjectiveValue() < -1e-6)

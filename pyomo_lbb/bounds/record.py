@@ -10,6 +10,7 @@ from pyomo_lbb.bounds.watch import Stop, Watch
 from pyomo_lbb.problem import BQP
 from pyomo_lbb.proof.certificate import Certificate
 from pyomo_lbb.proof.verify import proved_bound
+from pyomo_lbb.support.rounding import ordinary_magnitude
 
 _SAMPLED_COSTS = 1000
 
@@ -29,7 +30,10 @@ class Record:
             np.r_[problem.Q.data[:: 1 + problem.Q.nnz // _SAMPLED_COSTS], problem._extras.cost]
         )
         # An optimum of zero has no relative distance.
-        self._floor = 1e-3 * float(np.median(costs[costs > 0])) if costs.any() else 1.0
+        costs = costs[costs > 0]
+        self._floor = (
+            min(1e-3 * float(np.median(costs)), ordinary_magnitude(costs)) if len(costs) else 1.0
+        )
 
     @property
     def best(self) -> float:

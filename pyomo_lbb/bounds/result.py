@@ -1,11 +1,15 @@
 """What ``lbb.bound`` and ``lbb.solve`` report."""
 
+from __future__ import annotations
+
 import math
 from dataclasses import dataclass, field
 from enum import StrEnum
+from typing import TYPE_CHECKING
 
-from pyomo_lbb.arrays import Array
-from pyomo_lbb.proof.certificate import Certificate
+if TYPE_CHECKING:
+    from pyomo_lbb.arrays import Array
+    from pyomo_lbb.proof.certificate import Certificate
 
 
 class Status(StrEnum):

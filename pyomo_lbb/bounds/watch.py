@@ -10,6 +10,8 @@ from typing import Any
 
 from pyomo_lbb.bounds.result import Progress, Status
 
+_OVERRUN_SECONDS = 0.5
+
 
 class Stop(Exception):
     """Unwinds an engine. What it has proved so far is already recorded."""
@@ -55,6 +57,11 @@ class Watch:
     def check(self) -> None:
         if reason := self.reason_to_stop():
             raise Stop(reason)
+
+    def check_overrun(self) -> None:
+        """For a step without which there is no result at all. It may take a little longer."""
+        if self.seconds > self._limit + _OVERRUN_SECONDS:
+            raise Stop(Status.TIME_LIMIT)
 
     def report(self, progress: Progress) -> None:
         for listener in self._listeners:

@@ -5,6 +5,7 @@ import io
 import json
 import math
 import os
+import re
 import sys
 import warnings
 from collections.abc import Iterator, Sequence
@@ -37,12 +38,20 @@ def main(arguments: Sequence[str] | None = None) -> int:
         _say("error", str(error))
         return MISUSED
     except Exception as error:
-        _say("error", describe(error))
+        _say("error", _in_flags(describe(error)))
         return FAILED
     if report.failure:
         _say("error", report.failure)
         return FAILED
     return INTERRUPTED if report.fields.get("status") == "interrupted" else 0
+
+
+def _in_flags(message: str) -> str:
+    """Advice that names a keyword of the library names the command's flag instead."""
+    message = re.sub(r"\b(method|engine|form)='(\w+)'", r"--\1 \2", message)
+    message = re.sub(r", or multiply fewer rows with multiply=\[\.\.\.\]", "", message)
+    keywords = r"(?<![\w/'])(max_memory|max_nonzeros|max_points|time_limit|rel_gap|abs_gap)(=|\b)"
+    return re.sub(keywords, lambda m: f"--{m[1].replace('_', '-')}{m[2] and ' '}", message)
 
 
 def _print(text: str) -> None:

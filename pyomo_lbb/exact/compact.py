@@ -21,13 +21,12 @@ from pyomo_lbb.arrays import (
     power_of_two,
     row_magnitudes,
 )
+from pyomo_lbb.backends.lp import LP
 from pyomo_lbb.bounds.subproblems.assignment import Choices
-from pyomo_lbb.highs import LP
 from pyomo_lbb.problem import BQP
 from pyomo_lbb.proof.certificate import Certificate
-from pyomo_lbb.relaxation.lifted import LiftedLP, build_lifted
-from pyomo_lbb.relaxation.plan import plan_relaxation
-from pyomo_lbb.structure.network import Network
+from pyomo_lbb.relaxation.lifted import LiftedLP, own_rows
+from pyomo_lbb.structure.network import Network, find_network
 from pyomo_lbb.structure.sides import signed_rows, weighted_sides
 from pyomo_lbb.structure.zero_products import are_zero
 
@@ -77,9 +76,7 @@ def compact_model(problem: BQP, certificate: Certificate | None) -> Compact:
     A, size, square = problem.A, problem.size, (problem.size, problem.size)
     if certificate is None or certificate.infeasible:
         certificate = Certificate(y=np.zeros(len(problem.lower)))
-    rows_only = problem._with_costs(sp.csr_array(square))
-    plan = plan_relaxation(rows_only, "lbb", exact=True)
-    base = build_lifted(rows_only, plan)
+    base = own_rows(problem)
     Y, V = (_row_weights(problem, part) for part in (certificate.Y, certificate.V))
     Omega, Lambda = (
         _sparse(part, square).maximum(0) for part in (certificate.Omega, certificate.Lambda)
@@ -91,7 +88,7 @@ def compact_model(problem: BQP, certificate: Certificate | None) -> Compact:
     R = problem._costs - taken + H - M - from_entries(in_rows, i, j, square)
     linear = weighted_sides(problem, Y) - H.sum(axis=1) + h + R.diagonal()
     magnitude = abs(problem.Q) + abs(A.T) @ abs(Y) + abs(H) + abs(M)
-    R = _live_part(problem, plan.network, (R + R.T) / 2, (magnitude + magnitude.T) / 2)
+    R = _live_part(problem, find_network(problem), (R + R.T) / 2, (magnitude + magnitude.T) / 2)
     # A negative entry is x_j times itself, plus a multiple of x_j (1 - x_i) that is not negative.
     charged = R.minimum(0).sum(axis=0)
     # The terms of equalities vanish, but those of inequalities are part of the cost.

@@ -6,7 +6,8 @@ from pyomo_lbb.arrays import Array
 from pyomo_lbb.bounds.identity import DENSE_COPIES, Identity
 from pyomo_lbb.bounds.subproblems import Subproblems
 from pyomo_lbb.bounds.watch import Watch
-from pyomo_lbb.memory import check_memory, default_limit
+from pyomo_lbb.errors import SizeLimitError
+from pyomo_lbb.memory import default_limit
 from pyomo_lbb.problem import BQP
 from pyomo_lbb.proof.certificate import Certificate
 from pyomo_lbb.proof.other_variables import least_cost_of_others
@@ -21,7 +22,11 @@ _MARGIN = 1e-11
 def bounds_given_each(problem: BQP, certificate: Certificate) -> Array:
     """The :func:`conditional_bounds` of a finished certificate."""
     needed = 8 * (DENSE_COPIES + 3) * problem.size**2
-    check_memory(needed, default_limit(), "Fixing variables", "leave out the incumbent")
+    if needed > default_limit():
+        raise SizeLimitError(
+            f"Fixing variables needs about {needed:.3g} bytes, and {default_limit():.3g} may be "
+            "taken. Leave out the incumbent."
+        )
     identity = Identity(Subproblems(problem, find_network(problem), True, Watch()), certificate)
     identity.charge_negatives()
     completed, _ = identity.complete()

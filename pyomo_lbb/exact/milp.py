@@ -1,26 +1,33 @@
-"""Hand the problem to HiGHS as a MILP. Its bound rests on its tolerances, not on a proof."""
+"""Solve the problem as a MILP, and decide how far HiGHS's word can be taken.
+
+HiGHS works to absolute tolerances. Its bound is taken where the data are well scaled, after a
+second opinion where they are not, and never where they are far out. There, and on tiny problems,
+the search is our own, on LP bounds that are checked.
+"""
 
 import math
-import threading
-from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
-from queue import Empty, SimpleQueue
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_lbb import highs
-from pyomo_lbb.arrays import Array
+from pyomo_lbb.arrays import Array, row_minima
+from pyomo_lbb.backends import highs
+from pyomo_lbb.backends.big_m import Spans, spans_of, tightened
+from pyomo_lbb.backends.lp import LP
+from pyomo_lbb.backends.verdicts import CheckedLP
 from pyomo_lbb.bounds.dispatch import compute_bound
 from pyomo_lbb.bounds.lp_engine import BYTES_PER_NONZERO
 from pyomo_lbb.bounds.request import Request
 from pyomo_lbb.bounds.result import Status
 from pyomo_lbb.bounds.watch import Stop
+from pyomo_lbb.errors import SizeLimitError
 from pyomo_lbb.exact.compact import compact_model
-from pyomo_lbb.exact.standing import DEFAULT_REL_GAP, Standing
+from pyomo_lbb.exact.highs_mip import HighsMip
+from pyomo_lbb.exact.integer_tree import IntegerTree
+from pyomo_lbb.exact.standing import Standing
 from pyomo_lbb.memory import check_memory
 from pyomo_lbb.problem import BQP
 from pyomo_lbb.relaxation.lifted import LiftedLP, build_lifted, estimate_nonzeros
@@ -29,15 +36,24 @@ from pyomo_lbb.structure.points import linear_relaxation
 
 #: Up to this many products for each binary, a variable for each beats the compact model.
 SPARSE_PRODUCTS = 6
-_LIMITS = {
-    highs.ModelStatus.kTimeLimit: Status.TIME_LIMIT,
-    highs.ModelStatus.kSolutionLimit: Status.ITERATION_LIMIT,
-    highs.ModelStatus.kMemoryLimit: Status.MEMORY_LIMIT,
-}
-_UNBOUNDED = highs.ModelStatus.kUnbounded, highs.ModelStatus.kUnboundedOrInfeasible
-_FEASIBILITY_TOLERANCES = 1e-6, 1e-9
-#: After a limit, HiGHS is waited for this long. Then it is left to stop by itself.
-_GRACE_SECONDS = 0.3
+#: The spans within a row and among the costs up to which HiGHS is taken at its word, and up to
+#: which it is after a second opinion.
+_SAFE_SPANS, _MAX_SPANS = (1e4, 1e6), (2e8, 2e10)
+#: With no more integers than this, our own search is as quick as HiGHS.
+TINY_INTEGERS = 10
+#: On badly scaled data, our own search comes first, for about this many nonzeros in all its nodes.
+FIRST_TRY_NONZEROS = 1_000_000
+_MAX_FIRST_TRY_NODES, _SECOND_OPINION_NODES, _MAX_HIGHS_RUNS = 3000, 500, 60
+
+
+class Milp(NamedTuple):
+    """``lp`` starts with the problem's variables, and with sides of its ``rows``."""
+
+    lp: LP
+    offset: float
+    rows: Array
+    #: How many rows are still to be scaled, counted from the first.
+    unscaled: int
 
 
 def products_per_binary(problem: BQP) -> float:
@@ -45,29 +61,42 @@ def products_per_binary(problem: BQP) -> float:
 
 
 def solve_as_milp(standing: Standing) -> Status:
-    standing.engine, watch = "highs", standing.watch
-    is_sparse = products_per_binary(standing.problem) <= SPARSE_PRODUCTS
-    lp, offset = _standard(standing) if is_sparse else _compact(standing)
-    if standing.bound == math.inf:
-        return Status.INFEASIBLE
-    if not len(lp.cost):
-        standing.offer(np.zeros(0))
-        return Status.INFEASIBLE if standing.x is None else Status.OPTIMAL
-    # The second round is for a point that passed HiGHS's tolerances, but not the check.
-    for tolerance in _FEASIBILITY_TOLERANCES:
-        watch.check()
-        status = _Milp(standing, lp, offset, tolerance).run()
-        if status in _UNBOUNDED:
-            status = _Milp(standing, replace(lp, cost=0 * lp.cost), -math.inf, tolerance).run()
-            if status == highs.ModelStatus.kOptimal:
-                return Status.UNBOUNDED
-        if status == highs.ModelStatus.kInfeasible and standing.x is None:
-            return Status.INFEASIBLE
-        if standing.is_closed:
-            return Status.OPTIMAL
-        if reason := _LIMITS.get(status) or watch.reason_to_stop():
-            return reason
-    return Status.STALLED
+    standing.engine, problem = "highs", standing.problem
+    if not problem._is_integer.any():
+        standing.raise_bound(standing.offer_integers(np.zeros(len(problem._extras))))
+        if standing.is_decided:
+            return standing.verdict
+    spans = _spans(problem)
+    is_safe = _are_within(spans, _SAFE_SPANS)
+    is_tiny = problem._is_integer.sum() <= TINY_INTEGERS
+    is_sparse = products_per_binary(problem) <= SPARSE_PRODUCTS
+    plan = plan_relaxation(problem, "lbb", exact=True)
+    needed = BYTES_PER_NONZERO * estimate_nonzeros(problem, plan)
+    fits = needed <= standing.settings.max_memory
+    standard = None
+    if fits and (is_sparse or is_tiny or not is_safe):
+        standard = _standard(build_lifted(problem, plan))
+    elif is_sparse or not is_safe:
+        check_memory(needed, standing.settings.max_memory, "The MILP")
+    tree = None
+    if standard and (is_tiny or not is_safe):
+        tree = _checked_tree(standing, standard)
+        if tree.run(min(FIRST_TRY_NONZEROS // (standard.lp.matrix.nnz + 1), _MAX_FIRST_TRY_NODES)):
+            return _verdict(standing, spans)
+    _by_highs(standing, standard or _compact(standing), spans, is_safe)
+    standing.settle_for_allowed_gap()
+    if not standing.is_decided and fits:
+        (tree or _checked_tree(standing, standard or _standard(build_lifted(problem, plan)))).run()
+    return _verdict(standing, spans)
+
+
+def is_well_scaled(problem: BQP) -> bool:
+    """Whether HiGHS's bound can count at all."""
+    return _are_within(_spans(problem), _MAX_SPANS)
+
+
+def _are_within(spans: Spans, limits: tuple[float, float]) -> bool:
+    return spans.rows <= limits[0] and spans.costs <= limits[1]
 
 
 def find_point(standing: Standing, near: Array, max_nodes: int) -> None:
@@ -80,15 +109,90 @@ def find_point(standing: Standing, near: Array, max_nodes: int) -> None:
         standing.offer(np.round(solver.getSolution().col_value))
 
 
-def _standard(standing: Standing) -> tuple[highs.LP, float]:
-    problem = standing.problem
-    plan = plan_relaxation(problem, "lbb", exact=True)
-    needed = BYTES_PER_NONZERO * estimate_nonzeros(problem, plan)
-    check_memory(needed, standing.settings.max_memory, "The MILP", "use a smaller problem")
-    return _without_idle_rows(build_lifted(problem, plan)), 0.0
+def _spans(problem: BQP) -> Spans:
+    """Those of the problem's own rows and costs, once its big Ms are tightened."""
+    lp = problem._with_product_columns()
+    is_binary = np.arange(len(lp.cost)) < problem.size
+    return spans_of(replace(tightened(lp, is_binary), cost=problem._all_costs))
 
 
-def _without_idle_rows(lifted: LiftedLP) -> highs.LP:
+def _verdict(standing: Standing, spans: Spans) -> Status:
+    if not standing.is_decided:
+        problem = standing.problem
+        if spans.rows > _SAFE_SPANS[0]:
+            standing.obstacle = (
+                f"The numbers in row {problem._row_names[spans.row]!r} span a factor of "
+                f"{spans.rows:.0e}. Use a smaller big M, or bound its variables."
+            )
+        elif np.isinf(np.r_[problem._extras.lower, problem._extras.upper]).any():
+            standing.obstacle = standing.obstacle or "Give every variable finite bounds."
+    return standing.verdict
+
+
+def _checked_tree(standing: Standing, milp: Milp) -> IntegerTree:
+    margin = np.zeros(len(milp.lp.row_lower))
+    margin[: len(milp.rows)] = standing.problem._row_tolerance[milp.rows]
+    lp = _tightened(standing, milp.lp).widened(margin)
+    checked = CheckedLP(lp)
+
+    def relaxation(lower: Array, upper: Array) -> tuple[float, Array | None]:
+        standing.nodes += 1
+        return checked.solve(lower, upper, standing.watch.remaining)
+
+    return IntegerTree(standing, lp, relaxation)
+
+
+def _by_highs(standing: Standing, milp: Milp, spans: Spans, is_safe: bool) -> None:
+    if standing.bound == math.inf:
+        return
+    check, lp = standing.problem._row_check, _tightened(standing, milp.lp)
+    # HiGHS's own tolerance covers an ordinary margin, and would keep an equality from being one.
+    margin = np.zeros(len(lp.row_lower))
+    margin[: len(milp.rows)] = (check.margin * ~check.has_continuous)[milp.rows]
+    lp = lp.widened(margin * (margin > 1e-8 * row_minima(lp.matrix)))
+    lp = lp.equilibrated(milp.unscaled)[0]
+    if not is_safe:
+        opinion = partial(HighsMip, standing, lp, milp.offset, publish=False)
+        for tolerance, presolve in ((1e-6, "on"), (1e-8, "off")):
+            standing.check_limits()
+            opinion(tolerance, max_nodes=_SECOND_OPINION_NODES, presolve=presolve).run()
+        if not _are_within(spans, _MAX_SPANS):
+            return
+
+    def relaxation(lower: Array, upper: Array) -> tuple[float, Array | None]:
+        """A point that passed a loose tolerance, but not the check, calls for a tighter one."""
+        is_root = np.array_equal(lower, lp.lower) and np.array_equal(upper, lp.upper)
+        box = replace(lp, lower=lower, upper=upper)
+        for tolerance in (1e-6, 1e-9) if is_safe and is_root else (1e-9,):
+            standing.check_limits()
+            mip = HighsMip(standing, box, milp.offset, tolerance, publish=is_root)
+            bound, point = mip.run()
+            if mip.limit:
+                raise Stop(standing.watch.reason_to_stop() or mip.limit)
+            if is_root and bound > standing.incumbent + standing.allowed_gap + standing.step:
+                raise _Refuted
+            if standing.closes(bound + standing.allowed_gap - standing.target_gap):
+                standing.settle_for_allowed_gap()
+                break
+        return bound, point
+
+    with suppress(_Refuted):
+        IntegerTree(standing, lp, relaxation).run(_MAX_HIGHS_RUNS)
+
+
+class _Refuted(Exception):
+    """HiGHS claims a bound that a feasible point beats."""
+
+
+def _tightened(standing: Standing, lp: LP) -> LP:
+    return tightened(lp, np.arange(len(lp.cost)) < standing.problem.size)
+
+
+def _own_rows(lifted: LiftedLP) -> Array:
+    return lifted.sides.row[lifted.family("y").index[:, 0]]
+
+
+def _standard(lifted: LiftedLP) -> Milp:
     """A product that is in the objective alone needs only the bounds that its cost presses on."""
     lp, first = lifted.as_lp(), lifted.columns.size + lifted.columns.extras
     is_bound = np.concatenate(
@@ -98,109 +202,26 @@ def _without_idle_rows(lifted: LiftedLP) -> highs.LP:
     cost = lp.cost[first:].copy()
     cost[products[~is_bound].indices] = 0
     kept = ~is_bound | (products @ cost >= 0)
-    sides = {"row_lower": lp.row_lower[kept], "row_upper": lp.row_upper[kept]}
-    return replace(lp, matrix=lp.matrix[kept], **sides)
+    upper = np.where(np.arange(len(lp.cost)) < first, lp.upper, 1)
+    lp = LP(lp.cost, lp.matrix[kept], lp.row_lower[kept], lp.row_upper[kept], lp.lower, upper)
+    return Milp(lp, 0.0, _own_rows(lifted), len(lp.row_lower))
 
 
-def _compact(standing: Standing) -> tuple[highs.LP, float]:
-    problem, settings = standing.problem, standing.settings
-    request = Request(
-        method="rlt1", tol=1e-3, max_memory=settings.max_memory, threads=settings.threads
-    )
-    root = compute_bound(problem, request, standing.watch.share(1 / 3))
-    standing.raise_bound(problem._sign * (root.value - problem.constant))
+def _compact(standing: Standing) -> Milp:
+    """On the strongest certificate that fits in memory, or on none."""
+    problem, settings, certificate = standing.problem, standing.settings, None
+    needed = BYTES_PER_NONZERO * (problem.Q.nnz + problem.A.nnz + problem._row_products.nnz)
+    check_memory(needed / 3, settings.max_memory, "The smallest MILP")
+    for method in ("rlt1", "gl"):
+        request = Request(
+            method=method, tol=1e-3, max_memory=settings.max_memory, threads=settings.threads
+        )
+        with suppress(SizeLimitError):
+            root = compute_bound(problem, request, standing.watch.share(1 / 3))
+            standing.raise_bound(problem._sign * (root.value - problem.constant))
+            certificate = root.certificate
+            break
     standing.watch.check()
-    model = compact_model(problem, root.certificate)
-    return model.as_lp(), model.offset
-
-
-class _Milp:
-    """One run of HiGHS. The first columns of the LP are the problem's variables."""
-
-    def __init__(self, standing: Standing, lp: highs.LP, offset: float, tolerance: float) -> None:
-        problem, settings = standing.problem, standing.settings
-        self.standing, self.offset, self.unit = standing, offset, highs.cost_unit(lp.cost)
-        self.integer = np.r_[np.ones(problem.size, bool), problem._extras.integer]
-        self.nodes_before, self.tolerance = standing.nodes, tolerance
-        default = 0 if standing.step else DEFAULT_REL_GAP
-        rel_gap = default if settings.rel_gap is None else settings.rel_gap
-        self.solver = solver = highs.load(
-            replace(lp, cost=lp.cost / self.unit).equilibrated()[0],
-            np.pad(self.integer, (0, len(lp.cost) - len(self.integer))),
-            time_limit=standing.watch.remaining,
-            mip_rel_gap=rel_gap / 2,
-            mip_abs_gap=max(settings.abs_gap / 2, 0.9 * standing.step) / self.unit,
-            mip_feasibility_tolerance=tolerance,
-            mip_max_nodes=min(settings.max_nodes or math.inf, 2**31 - 1),
-        )
-        #: HiGHS measures its gap with this added, and so does the caller.
-        self.shift = problem._sign * problem.constant if settings.rel_gap is not None else 0.0
-        if math.isfinite(offset):
-            solver.changeObjectiveOffset((offset + self.shift) / self.unit)
-        if standing.x is not None:
-            solver.setSolution(
-                len(standing.x), np.arange(len(standing.x), dtype=np.int32), standing.x
-            )
-
-    def run(self) -> Any:
-        solver = self.solver
-        self._search()
-        status, info = solver.getModelStatus(), solver.getInfo()
-        if solver.getSolution().value_valid:
-            self._offer(np.array(solver.getSolution().col_value))
-        is_optimal, bound = status == highs.ModelStatus.kOptimal, info.mip_dual_bound
-        if not self.integer.any():
-            bound = info.objective_function_value if is_optimal else -math.inf
-        if is_optimal or status in (highs.ModelStatus.kInterrupt, *_LIMITS):
-            self._note(info.mip_node_count, bound, is_final=is_optimal)
-        return status
-
-    def _search(self) -> None:
-        """HiGHS can go for seconds without a look at the clock, so it gets a thread of its own."""
-        watch, is_over = self.standing.watch, threading.Event()
-        news: SimpleQueue[Callable[[], None]] = SimpleQueue()
-        self.solver.cbMipImprovingSolution.subscribe(
-            lambda event: news.put(partial(self._offer, np.array(event.data_out.mip_solution)))
-        )
-        self.solver.cbMipInterrupt.subscribe(
-            lambda event: news.put(
-                partial(self._note, event.data_out.mip_node_count, event.data_out.mip_dual_bound)
-            )
-        )
-
-        def work() -> None:
-            with highs.borrowed_threads():
-                highs.run(self.solver, lambda: is_over.is_set() or watch.reason_to_stop())
-
-        pool, given_up_at = ThreadPoolExecutor(1), math.inf
-        try:
-            job = pool.submit(work)
-            job.add_done_callback(lambda _: news.put(is_over.set))
-            while not is_over.is_set():
-                with suppress(Empty):
-                    news.get(timeout=_GRACE_SECONDS / 5)()
-                if reason := watch.reason_to_stop():
-                    given_up_at = min(given_up_at, watch.seconds + _GRACE_SECONDS)
-                    if watch.seconds > given_up_at and news.empty():
-                        raise Stop(reason)
-            job.result()
-        finally:
-            is_over.set()
-            pool.shutdown(wait=False)
-
-    def _offer(self, solution: Array) -> None:
-        point = solution[: len(self.integer)]
-        self.standing.offer(np.where(self.integer, np.round(point), point))
-
-    def _note(self, nodes: int, dual_bound: float, *, is_final: bool = False) -> None:
-        standing = self.standing
-        standing.nodes = self.nodes_before + max(nodes, 0)
-        bound = self.unit * dual_bound - self.shift
-        if not math.isfinite(self.offset) or not math.isfinite(bound):
-            return
-        # Its tolerances blur the bound by about this much, in either direction.
-        blur = self.tolerance * self.unit + 1e-12 * abs(bound)
-        if is_final and abs(bound - standing.incumbent) <= blur:
-            standing.raise_bound(standing.incumbent)
-        else:
-            standing.raise_bound(bound - max(blur, min(1e4 * blur, standing.step / 20)))
+    model = compact_model(problem, certificate)
+    base_rows = sum(len(family.rhs) for family in model.base.families)
+    return Milp(model.as_lp(), model.offset, _own_rows(model.base), base_rows)

@@ -14,7 +14,7 @@ from pyomo_lbb.bounds.result import Status
 from pyomo_lbb.bounds.splitting.lifting import Layout, Lifting
 from pyomo_lbb.bounds.splitting.run import Run, has_time_for
 from pyomo_lbb.bounds.subproblems import Subproblems
-from pyomo_lbb.bounds.subproblems.general import Unsolvable
+from pyomo_lbb.bounds.subproblems.general import InfeasibleRows
 from pyomo_lbb.bounds.watch import Stop
 from pyomo_lbb.exact.fixing import conditional_bounds
 from pyomo_lbb.exact.heuristics import Heuristics
@@ -128,8 +128,7 @@ class NodeBounder:
         problem, offset = self.restriction.problem, self.restriction.offset
         try:
             certificate, _ = identity.complete()
-        except Unsolvable as failure:
-            assert failure.y is not None, "binaries alone cannot be unbounded"
+        except InfeasibleRows as failure:
             certificate = Certificate(y=failure.y, infeasible=True)
         value = proved_bound(problem, certificate)
         self.value = max(self.value, _lower_sum(value, offset))

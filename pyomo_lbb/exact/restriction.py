@@ -10,10 +10,10 @@ import scipy.sparse as sp
 
 from pyomo_lbb.arrays import Array, entry_rows
 from pyomo_lbb.problem import BQP
-from pyomo_lbb.proof.verify import EPS
 from pyomo_lbb.structure.network import Network
 from pyomo_lbb.structure.sides import capacity_form, sides_of
 from pyomo_lbb.structure.zero_products import zero_matrix
+from pyomo_lbb.support.rounding import EPS
 
 FREE = -1
 

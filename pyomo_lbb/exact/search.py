@@ -18,7 +18,7 @@ from pyomo_lbb.exact.node_bound import NodeBounder, OpenBound
 from pyomo_lbb.exact.restriction import FREE, Restriction, Restrictor
 from pyomo_lbb.exact.standing import Standing
 from pyomo_lbb.structure.network import find_network
-from pyomo_lbb.structure.points import enumerate_points
+from pyomo_lbb.structure.points import candidate_points
 
 #: A node with no more binaries and feasible points than this is enumerated.
 LEAF_SIZE, LEAF_POINTS = 64, 6000
@@ -152,18 +152,18 @@ class Search:
         return True
 
     def _enumerate(self, restriction: Restriction) -> bool:
-        problem = restriction.problem
+        problem, standing = restriction.problem, self.standing
         if problem.size > LEAF_SIZE:
             return False
         try:
-            points = enumerate_points(problem, LEAF_POINTS).astype(float)
+            points = candidate_points(problem, LEAF_POINTS).astype(float)
         except SizeLimitError:
             return False
         costs = ((points @ problem.Q.toarray()) * points).sum(axis=1)
         for k in np.argsort(costs, kind="stable"):
-            is_worse = costs[k] + restriction.offset >= self.standing.incumbent
-            if is_worse or self.standing.offer(restriction.completed(points[k])):
+            if costs[k] + restriction.offset - standing.cost_error >= standing.incumbent:
                 break
+            standing.offer(restriction.completed(points[k]))
         return True
 
     def _children(

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from pyomo_lbb.api import bound, solve
+from pyomo_lbb.backends import highs
 from pyomo_lbb.bounds.result import Status
 from pyomo_lbb.errors import LBBError, LBBWarning, OptionError, describe
 from pyomo_lbb.experiments.row import ERROR, Row
@@ -107,7 +108,7 @@ def _by_pyomo(row: Row, problem: BQP, setup: Setup) -> Row:
     options = dict(setup.options)
     if setup.solver in ("highs", "appsi_highs"):
         options.setdefault("solver", "ipx")  # its default takes many times as long on these LPs
-    with _PYOMO_LOCK, warnings.catch_warnings():
+    with _PYOMO_LOCK, highs.borrowed_threads(), warnings.catch_warnings():
         warnings.simplefilter("ignore", LBBWarning)  # the status tells of an unbounded relaxation
         solver, start = _pyomo_solver(str(setup.solver)), time.perf_counter()
         model = to_pyomo(problem)

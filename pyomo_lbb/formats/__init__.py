@@ -7,7 +7,8 @@ import numpy as np
 
 from pyomo_lbb.errors import FormatError, ModelError, OptionError
 from pyomo_lbb.formats.edge_lists import read_biqmac, read_maxcut
-from pyomo_lbb.formats.lp_mps import read_lp, read_mps
+from pyomo_lbb.formats.lp import read_lp
+from pyomo_lbb.formats.mps import read_mps
 from pyomo_lbb.formats.qaplib import read_qaplib
 from pyomo_lbb.formats.qplib import read_qplib
 from pyomo_lbb.methods import FORMATS

@@ -1,5 +1,6 @@
 """QAPLIB: ``n``, then the two matrices of ``sum a[i,j] * b[p(i),p(j)]``."""
 
+import re
 from pathlib import Path
 
 import numpy as np
@@ -10,12 +11,20 @@ from pyomo_lbb.errors import SizeLimitError
 from pyomo_lbb.formats.text import Lines
 from pyomo_lbb.problem import BQP
 
+_DATA_COMMAND = re.compile(
+    r"\s*((param|set|table)\b[^#]*:|(param|set)\s+\w+\s*$|(load|include)\s.*;|data\s*;)"
+)
 MAX_ORDER = 256
 MAX_PRODUCTS = 50_000_000
 
 
 def read_qaplib(path: Path, name: str) -> BQP:
     lines = Lines(path)
+    if lines.find(_DATA_COMMAND):
+        raise lines.error(
+            "this is a Pyomo or AMPL data file, not a QAPLIB instance. Solve it with its model: "
+            f"pyomo solve --solver=lbb model.py {path.name}"
+        )
     header = lines.next_numbers("the size n")
     n, header_line = lines.size(header[0], "the size n", MAX_ORDER), lines.number
     if n == 0:

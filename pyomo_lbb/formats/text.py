@@ -89,6 +89,18 @@ class Lines:
             if words and words[0][0] not in self._comment_starts:
                 yield words
 
+    def whole(self) -> Iterator[str]:
+        """The remaining lines as they are."""
+        while self.number < len(self._lines):
+            self.number += 1
+            yield self._lines[self.number - 1]
+
+    def find(self, pattern: re.Pattern[str]) -> bool:
+        """Move to the first line that starts with ``pattern``, if there is one."""
+        found = next((k for k, line in enumerate(self._lines, 1) if pattern.match(line)), 0)
+        self.number = found or self.number
+        return bool(found)
+
     def next(self, expected: str) -> list[str]:
         for words in self:
             return words

@@ -35,9 +35,9 @@ ROW_NAMES = {
 
 
 def rewritten_rows(source: Extraction) -> Array:
-    """The rows that the block states itself: quadratic ones, and bounds that pin a binary."""
+    """The rows that the block states: those written with products, and the pins of binaries."""
     rewritten = np.diff(source.problem._row_products.indptr) > 0
-    rewritten[len(source.constraints) :] = True
+    rewritten[len(source.constraints) :] = rewritten[list(source.nonlinear_rows)] = True
     return rewritten
 
 

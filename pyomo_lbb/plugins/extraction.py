@@ -1,11 +1,11 @@
 """Read a Pyomo model, once, into a BQP."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from itertools import chain
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from pyomo.common.collections import ComponentMap, ComponentSet
@@ -14,17 +14,25 @@ from pyomo.common.gc_manager import PauseGC
 from pyomo.core import Block, Constraint, ExternalFunction, Objective, Suffix, Var, minimize, value
 from pyomo.core.base.block import BlockData
 from pyomo.core.expr.visitor import identify_variables
-from pyomo.repn import generate_standard_repn
+from pyomo.core.kernel.block import IBlock
 
 from pyomo_lbb.arrays import Array, from_entries
 from pyomo_lbb.assembly import OBJECTIVE, Program, assemble
-from pyomo_lbb.errors import ModelError
-from pyomo_lbb.problem import BQP, ROW_TOLERANCE
+from pyomo_lbb.bounds.result import SolveResult, Status
+from pyomo_lbb.errors import ModelError, SizeLimitError
+from pyomo_lbb.plugins.polynomials import NotPolynomial, Polynomial, PolynomialReader, Terms
+from pyomo_lbb.problem import BQP
+from pyomo_lbb.support.rounding import clean_sum
 
 _REMEDIES = {
     "Disjunct": "Apply gdp.bigm or gdp.hull first.",
     "Disjunction": "Apply gdp.bigm or gdp.hull first.",
     "LogicalConstraint": "Apply core.logical_to_linear first.",
+    "Arc": "Apply network.expand_arcs first.",
+    "Complementarity": "Apply mpec.simple_disjunction, and then gdp.bigm.",
+    "SOSConstraint": "Rewrite it with binaries. For a Piecewise, pass pw_repn='CC'.",
+    "DerivativeVar": "Discretize it first, with dae.finite_difference or dae.collocation.",
+    "Integral": "Discretize it first, with dae.finite_difference or dae.collocation.",
 }
 
 
@@ -40,6 +48,8 @@ class Extraction:
     variables: list[Any]
     constraints: list[Any]
     objective: Any
+    #: The positions of the constraints that multiply variables, even if that cancels.
+    nonlinear_rows: tuple[int, ...] = ()
 
     @property
     def binaries(self) -> list[Any]:
@@ -70,6 +80,7 @@ def extract(
     include: Sequence[Any] = (),
     pin_included: bool = False,
     needs_objective: bool = True,
+    check_time: Callable[[], None] = lambda: None,
 ) -> Extraction:
     """Read ``model``. Binaries in ``include`` become variables even if unused or fixed."""
     check_is_model(model)
@@ -81,23 +92,55 @@ def extract(
     freed = ComponentSet(v for v in include if v.fixed)
     if free_fixed_binaries:
         freed.update(v for v in declared if v.fixed and is_binary(v))
-    with PauseGC(), _unfixed(freed):
-        goal = _terms(objective, objective.expr if objective is not None else 0, freed)
-        rows = [_row(constraint, freed) for constraint in constraints]
+    reader = PolynomialReader(is_binary, freed.__contains__, check_time)
+    with PauseGC():
+        goal = _polynomial(reader, objective, 0 if objective is None else objective.expr, freed)
+        rows = [_row(reader, constraint, freed) for constraint in constraints]
 
-    used = {id(v): v for v in include}
-    for terms in chain([goal], (terms for terms, _, _ in rows)):
-        used.update((id(v), v) for v in terms.linear_vars)
-        used.update((id(v), v) for pair in terms.quadratic_vars for v in pair)
+    numbers = set(reader.mentioned)
+    for terms in chain([goal.terms], (row.terms for row in rows)):
+        numbers.update(monomial[0] for monomial, c in terms.items() if len(monomial) == 1 and c)
+    used = {id(v): v for v in chain(include, map(reader.variables.__getitem__, sorted(numbers)))}
     variables = [used.pop(id(v)) for v in declared if id(v) in used]
     variables += used.values()
     pinned = freed if pin_included else ComponentSet()
-    program = _program(model, variables, pinned, objective, goal, constraints, rows)
-    problem, order = assemble(program)
-    return Extraction(problem, [variables[index] for index in order], constraints, objective)
+    column = {id(variable): index for index, variable in enumerate(variables)}
+    columns = np.array([column.get(id(variable), -1) for variable in reader.variables], int)
+    program = _program(model, variables, columns, pinned, objective, goal, constraints, rows)
+    try:
+        problem, order = assemble(program)
+    except ModelError as error:
+        raise _with_advice_on_fixed(error, freed) from None
+    nonlinear = tuple(index for index, row in enumerate(rows) if not row.was_linear)
+    return Extraction(problem, [variables[k] for k in order], constraints, objective, nonlinear)
+
+
+def unread_result(model: Any, status: Status, seconds: float) -> SolveResult:
+    """The result of a solve whose time ran out while the model was read."""
+    objective = _single_objective(model, required=False)
+    bound = -math.inf if objective is None or objective.sense == minimize else math.inf
+    return SolveResult(status, None, bound, "branch_and_bound", seconds, 0, None, (), ())
+
+
+def _with_advice_on_fixed(error: ModelError, freed: ComponentSet) -> ModelError:
+    """A fixed binary counts as a variable, which is seldom what its owner expects."""
+    for variable in freed:
+        if repr(variable.name) in str(error):
+            return ModelError(
+                f"{error} {variable.name!r} is fixed, but stays a variable: to substitute it, pass "
+                "assume_fixed_vars_permanent=True."
+            )
+    return error
 
 
 def check_is_model(model: Any) -> None:
+    if isinstance(model, IBlock):
+        raise ModelError(
+            "Models from pyomo.kernel cannot be read. State the model with pyomo.environ's "
+            "ConcreteModel, Var and Constraint."
+        )
+    if isinstance(model, Block) and model.is_indexed():
+        raise ModelError(f"Block {model.name!r} is indexed. Pass one member, or the whole model.")
     if not isinstance(model, BlockData):
         raise ModelError(
             f"Expected a Pyomo model or block, but got a {type(model).__name__}. Build one with "
@@ -105,6 +148,8 @@ def check_is_model(model: Any) -> None:
         )
     if not model.parent_component().is_constructed():
         raise ModelError(f"Model {model.name!r} is abstract. Call create_instance() first.")
+    if not model.active:
+        raise ModelError(f"Block {model.name!r} is deactivated. Call its activate() first.")
 
 
 def is_binary(variable: Any) -> bool:
@@ -129,16 +174,24 @@ def _declared_variables(root: Any) -> Iterator[Any]:
 
 
 def _refuse_unknown_components(model: Any) -> None:
+    for suffix in model.model().component_objects(Suffix, active=True):
+        if suffix.local_name in ("sosno", "ref") and suffix.export_enabled() and len(suffix):
+            raise ModelError(
+                f"Suffix {suffix.name!r} states special ordered sets, which cannot be handled in "
+                "that form. State them with binaries and rows."
+            )
     for component in model.component_objects(active=True):
         if component.ctype in (Block, Constraint, Objective, Suffix, ExternalFunction):
             continue
-        # What cannot be deactivated (sets, parameters, variables, ...) restricts nothing.
+        kind = component.ctype.__name__
+        if kind in ("DerivativeVar", "Integral"):
+            raise ModelError(f"{kind} {component.name!r} cannot be handled. {_REMEDIES[kind]}")
+        # What else cannot be deactivated (sets, parameters, variables, ...) restricts nothing.
         if not hasattr(component, "deactivate") or not hasattr(component, "values"):
             continue
         for part in component.values():
             if getattr(part, "active", False):
-                kind = component.ctype.__name__
-                remedy = _REMEDIES.get(kind, "Rewrite it as linear rows, or deactivate it.")
+                remedy = _REMEDIES.get(kind, "Rewrite it as linear rows.")
                 raise ModelError(f"{kind} {part.name!r} cannot be handled. {remedy}")
 
 
@@ -153,20 +206,16 @@ def _single_objective(model: Any, required: bool) -> Any:
 
 
 @contextmanager
-def _unfixed(variables: ComponentSet) -> Iterator[None]:
-    try:
-        for variable in variables:
-            variable.fixed = False
-        yield
-    finally:
-        for variable in variables:
-            variable.fixed = True
-
-
-@contextmanager
 def _evaluating(component: Any) -> Iterator[None]:
     try:
         yield
+    except SizeLimitError as error:
+        raise SizeLimitError(
+            f"Multiplied out, {component.name!r} would have {error}. Give a long sum in it a "
+            "variable of its own."
+        ) from None
+    except ModelError:
+        raise
     except (ValueError, TypeError, ArithmeticError, AttributeError, PyomoException) as error:
         raise ModelError(
             f"{component.name!r} cannot be evaluated ({str(error).strip()}). Give every "
@@ -174,30 +223,43 @@ def _evaluating(component: Any) -> Iterator[None]:
         ) from None
 
 
-def _terms(component: Any, expression: Any, freed: ComponentSet) -> Any:
+def _polynomial(
+    reader: PolynomialReader, component: Any, expression: Any, freed: ComponentSet
+) -> Polynomial:
     if expression is None:
         raise ModelError(f"{component.name!r} has no expression. Give it one.")
-    with _evaluating(component):
-        terms = generate_standard_repn(expression, compute_values=True, quadratic=True)
-        numbers = chain([terms.constant], terms.linear_coefs, terms.quadratic_coefs)
-        finite = all(map(math.isfinite, numbers))
-    if terms.nonlinear_expr is not None:
-        involved = list(identify_variables(terms.nonlinear_expr, include_fixed=False))
-        remedy = "Rewrite it with products of at most two binaries."
-        if any(variable in freed for variable in involved):
-            remedy += " To substitute fixed binaries, pass assume_fixed_vars_permanent=True."
-        names = ", ".join(variable.name for variable in involved[:5])
-        raise ModelError(f"{component.name!r} is not linear or quadratic in {names}. {remedy}")
-    if not finite:
+    try:
+        with _evaluating(component):
+            polynomial = reader.read(expression)
+        high = next((m for m, c in polynomial.terms.items() if len(m) > 2 and c), ())
+        involved = [reader.variables[number] for number in high]
+    except NotPolynomial as failure:
+        involved = list(identify_variables(failure.node))
+    if involved:
+        names = ", ".join(repr(variable.name) for variable in involved[:5])
+        message = f"{component.name!r} is not linear or quadratic in {names}."
+        error = ModelError(f"{message} Rewrite it with products of at most two binaries.")
+        raise _with_advice_on_fixed(error, freed)
+    if not all(map(math.isfinite, polynomial.terms.values())):
         raise ModelError(
             f"{component.name!r} has a coefficient that is NaN or infinite. Correct the data."
         )
-    return terms
+    return polynomial
 
 
-def _row(constraint: Any, freed: ComponentSet) -> tuple[Any, float, float]:
+class _Row(NamedTuple):
+    terms: Terms
+    lower: float
+    upper: float
+    uncertainty: float
+    was_linear: bool
+
+
+def _row(reader: PolynomialReader, constraint: Any, freed: ComponentSet) -> _Row:
     """The terms of a constraint and its sides, with the constant moved over."""
     with _evaluating(constraint):
+        if hasattr(constraint, "template_expr"):
+            _ = constraint.expr  # Pyomo fills a template in once it is asked for the expression
         lower, body, upper = constraint.to_bounded_expression()
         sides = [
             default if side is None else float(value(side))
@@ -205,14 +267,12 @@ def _row(constraint: Any, freed: ComponentSet) -> tuple[Any, float, float]:
         ]
     if any(map(math.isnan, sides)) or sides[0] == math.inf or sides[1] == -math.inf:
         raise ModelError(f"{constraint.name!r} has a side that is NaN or infinite. Correct it.")
-    terms = _terms(constraint, body, freed)
-    constant = float(terms.constant)
-    sides = [side - constant for side in sides]
-    if constant != round(constant):
-        sides = [
-            0.0 if abs(side) <= 1e-3 * ROW_TOLERANCE * abs(constant) else side for side in sides
-        ]
-    return terms, sides[0], sides[1]
+    terms, uncertainty = _polynomial(reader, constraint, body, freed)
+    if constant := terms.pop((), 0.0):
+        for k, side in enumerate(sides):
+            sides[k], error = clean_sum([side, -constant])
+            uncertainty += error
+    return _Row(terms, sides[0], sides[1], uncertainty, reader.was_linear)
 
 
 def _bounds(variable: Any) -> tuple[float, float]:
@@ -224,11 +284,12 @@ def _bounds(variable: Any) -> tuple[float, float]:
 def _program(
     model: Any,
     variables: list[Any],
+    columns: Array,
     pinned: ComponentSet,
     objective: Any,
-    goal: Any,
+    goal: Polynomial,
     constraints: list[Any],
-    rows: list[tuple[Any, float, float]],
+    rows: list[_Row],
 ) -> Program:
     for variable in variables:
         if not (variable.is_integer() or variable.is_continuous()):
@@ -238,30 +299,25 @@ def _program(
             )
         if variable.fixed and variable.value not in (0, 1):
             raise ModelError(f"Binary {variable.name!r} is fixed at {variable.value}. Use 0 or 1.")
-    column = {id(variable): index for index, variable in enumerate(variables)}
-    owners: list[int] = []
-    columns: list[int] = []
-    values: list[float] = []
-    products: tuple[list[Any], ...] = ([], [], [], [])
-    for row, terms in enumerate([goal, *(terms for terms, _, _ in rows)], OBJECTIVE):
-        owners += [row - OBJECTIVE] * len(terms.linear_vars)
-        columns += [column[id(variable)] for variable in terms.linear_vars]
-        values += terms.linear_coefs
-        if terms.quadratic_vars:
-            products[0].extend([row] * len(terms.quadratic_vars))
-            products[1].extend([column[id(first)] for first, _ in terms.quadratic_vars])
-            products[2].extend([column[id(second)] for _, second in terms.quadratic_vars])
-            products[3].extend(terms.quadratic_coefs)
-    linear = from_entries(values, owners, columns, (len(rows) + 1, len(variables)))
+    tables = [goal.terms, *(row.terms for row in rows)]
+    owner = np.repeat(np.arange(len(tables)), list(map(len, tables)))
+    monomials = list(chain.from_iterable(tables))
+    values = np.fromiter(chain.from_iterable(map(dict.values, tables)), float, len(owner))
+    degree = np.fromiter(map(len, monomials), int, len(owner))
+    factors = columns[np.fromiter(chain.from_iterable(monomials), int, degree.sum())]
+    start, degree = np.cumsum(degree) - degree, degree * (values != 0)
+    one, two = degree == 1, degree == 2
+    shape = (len(tables), len(variables))
+    linear = from_entries(values[one], owner[one], factors[start[one]], shape)
+    products = owner[two] + OBJECTIVE, factors[start[two]], factors[start[two] + 1], values[two]
     pairs = [(v.value, v.value) if v in pinned else _bounds(v) for v in variables]
     bounds: Array = np.array(pairs, float).reshape(-1, 2)
     for index in np.flatnonzero(np.isnan(bounds).any(axis=1))[:1]:
         raise ModelError(f"Variable {variables[index].name!r} has a NaN bound. Correct it.")
-    row_of, first, second = (np.array(part, np.int64) for part in products[:3])
     return Program(
         name=model.name,
         sense="min" if objective is None or objective.sense == minimize else "max",
-        constant=float(goal.constant),
+        constant=goal.terms.get((), 0.0),
         names=[variable.name for variable in variables],
         cost=linear[[0]].toarray()[0],
         variable_lower=bounds[:, 0],
@@ -269,8 +325,9 @@ def _program(
         integer=np.array([variable.is_integer() for variable in variables], bool),
         row_names=[constraint.name for constraint in constraints],
         matrix=linear[1:],
-        lower=np.array([lower for _, lower, _ in rows]),
-        upper=np.array([upper for _, _, upper in rows]),
-        products=(row_of, first, second, np.array(products[3], float)),
+        lower=np.array([row.lower for row in rows]),
+        upper=np.array([row.upper for row in rows]),
+        products=products,
+        row_uncertainty=np.array([row.uncertainty for row in rows]),
         objective_name="objective" if objective is None else objective.name,
     )

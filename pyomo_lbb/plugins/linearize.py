@@ -6,7 +6,7 @@ from pyomo.common.config import ConfigDict, document_kwargs_from_configdict
 from pyomo.core import Block, TransformationFactory
 
 from pyomo_lbb.plugins.options import declare_shared
-from pyomo_lbb.plugins.transformation import Edits, ModelTransformation
+from pyomo_lbb.plugins.transformation import Edits, ModelTransformation, Rewrite
 
 CONFIG = ConfigDict("lbb.linearize")
 declare_shared(CONFIG, "max_points", "max_nonzeros", "assume_fixed_vars_permanent", "reverse")
@@ -17,28 +17,33 @@ declare_shared(CONFIG, "max_points", "max_nonzeros", "assume_fixed_vars_permanen
 class Linearize(ModelTransformation):
     """Replace ``x'Qx`` by a linear function with the same value at every feasible point.
 
-    Consumes the objective, which is deactivated. Creates ``model.lbb.objective``. Rows and domains
-    stay as they are. It tries the test for path networks, then combinations of equalities times
-    variables, then enumeration. Raises ``NotLinearizableError``, which holds a witness, or
-    ``LinearizationUnknownError``, and then leaves the model as it was.
+    Consumes the objective and any quadratic rows, which are deactivated. Creates
+    ``model.lbb.objective``, and a variable with three rows for each product in a row. Other rows
+    and domains stay as they are. It tries the test for path networks, then combinations of
+    equalities times variables, then enumeration. Raises ``NotLinearizableError``, which holds a
+    witness, or ``LinearizationUnknownError``, and then leaves the model as it was.
     """
 
     CONFIG = CONFIG
 
-    def _transform(self, model: Any, config: Any) -> Any:
+    def _rewrite(self, model: Any, config: Any) -> Rewrite:
         import numpy as np
 
         from pyomo_lbb.linearization.objective import linear_equal
+        from pyomo_lbb.plugins.blocks import product_block
         from pyomo_lbb.plugins.relaxing import read_for_rewriting
         from pyomo_lbb.plugins.writing import own_objective
+        from pyomo_lbb.relaxation.lifted import own_rows
 
         source = read_for_rewriting(model, permanent=config.assume_fixed_vars_permanent)
         problem = source.problem
         equal = linear_equal(problem, config.max_points, config.max_nonzeros)
         cost = problem._sign * np.r_[equal.costs, problem._extras.cost]
-        block, edits = Block(concrete=True), Edits()
+        block, replaced = Block(concrete=True), []
+        if source.nonlinear_rows:
+            block = product_block(source, own_rows(problem))
+            replaced = [source.constraints[row] for row in source.nonlinear_rows]
         block.objective = own_objective(
             problem, cost, source.variables, problem._sign * equal.offset
         )
-        edits.deactivate([source.objective])
-        return self._attach(model, block, edits)
+        return Rewrite(block, Edits([source.objective, *replaced]))

@@ -1,5 +1,6 @@
 """Options that several plugins declare, and how a caller's values are set."""
 
+import re
 from typing import Any
 
 from pyomo.common.config import Bool, ConfigDict, ConfigValue, PositiveFloat, PositiveInt
@@ -39,6 +40,36 @@ _SHARED: dict[str, tuple[Any, Any, str]] = {
     ),
     "reverse": (None, None, "The token that ``apply_to`` returned. It undoes the transformation."),
 }
+
+
+#: What other solvers call our options, in lower case and without punctuation.
+_SPELLINGS = {
+    "rel_gap": "relgap mipgap miprelgap gap ratio ratiogap limitsgap miptolerancesmipgap optcr",
+    "abs_gap": "absgap mipgapabs mipabsgap absmipgap allowablegap limitsabsgap "
+    "miptolerancesabsmipgap optca",
+    "time_limit": "timelimit seconds sec tmlim limitstime maxtime reslim",
+    "threads": "threads numthreads nthreads",
+    "max_nodes": "maxnodes nodelimit mipmaxnodes limitsnodes",
+}
+_OUR_NAME = {word: name for name, words in _SPELLINGS.items() for word in words.split()}
+
+
+def solver_options(*sources: Any) -> dict[str, Any]:
+    """Mappings, or texts of ``name=value`` words, merged under our names. Later ones prevail."""
+    merged = {}
+    for source in filter(None, sources):
+        if isinstance(source, str):
+            words = re.sub(r"\s*=\s*", "=", source).split()
+            source = {
+                name: text.strip("'\"") for name, _, text in (w.partition("=") for w in words)
+            }
+        elif not hasattr(source, "items"):
+            raise OptionError(f"options is {source!r}. Pass a dict, or a text such as 'seconds=9'.")
+        for name, value in source.items():
+            merged[_OUR_NAME.get(re.sub("[^a-z]", "", str(name).lower()), name)] = value
+    if str(merged.get("threads")) in ("0", "-1"):  # as many as there are
+        merged["threads"] = None
+    return merged
 
 
 def declare_shared(config: ConfigDict, *names: str) -> None:

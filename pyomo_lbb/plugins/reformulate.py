@@ -13,7 +13,7 @@ from pyomo.common.config import (
 from pyomo.core import TransformationFactory
 
 from pyomo_lbb.plugins.options import declare_shared
-from pyomo_lbb.plugins.transformation import ModelTransformation
+from pyomo_lbb.plugins.transformation import ModelTransformation, Rewrite
 
 CONFIG = ConfigDict("lbb.reformulate")
 CONFIG.declare(
@@ -56,7 +56,7 @@ class Reformulate(ModelTransformation):
 
     CONFIG = CONFIG
 
-    def _transform(self, model: Any, config: Any) -> Any:
+    def _rewrite(self, model: Any, config: Any) -> Rewrite:
         from pyomo_lbb.plugins.reformulating import reformulate
 
-        return self._attach(model, *reformulate(model, config))
+        return Rewrite(*reformulate(model, config))

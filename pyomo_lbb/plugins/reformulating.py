@@ -10,9 +10,9 @@ import scipy.sparse as sp
 from pyomo.common.gc_manager import PauseGC
 from pyomo.core import NonNegativeReals, Param, Reals, Var
 
-from pyomo_lbb import highs
 from pyomo_lbb.api import bound
 from pyomo_lbb.arrays import Array, from_entries
+from pyomo_lbb.backends import highs
 from pyomo_lbb.bounds.result import BoundResult, Status
 from pyomo_lbb.errors import ModelError, OptionError, warn
 from pyomo_lbb.exact.compact import Compact, compact_model
@@ -48,10 +48,8 @@ def reformulate(model: Any, config: Any) -> tuple[Any, Edits]:
     )
     bodies, equal = row_bodies(rows, source.variables), np.ones(len(fixed), bool)
     add_rows(block, "fixings", fixed[:, None], bodies, values, equal)
-    edits = Edits()
     replaced = (row for row, is_new in zip(source.constraints, rewritten_rows(source)) if is_new)
-    edits.deactivate([source.objective, *replaced])
-    return block, edits
+    return block, Edits([source.objective, *replaced])
 
 
 def _block(source: Extraction, compact: Compact) -> Any:

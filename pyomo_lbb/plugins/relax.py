@@ -8,7 +8,7 @@ from pyomo.core import TransformationFactory
 from pyomo_lbb.errors import ModelError
 from pyomo_lbb.methods import LP_METHODS
 from pyomo_lbb.plugins.options import declare_shared
-from pyomo_lbb.plugins.transformation import BLOCK, ModelTransformation, state_of
+from pyomo_lbb.plugins.transformation import BLOCK, ModelTransformation, Rewrite, state_of
 
 CONFIG = ConfigDict("lbb.relax")
 CONFIG.declare(
@@ -59,11 +59,11 @@ class Relax(ModelTransformation):
 
     CONFIG = CONFIG
 
-    def _transform(self, model: Any, config: Any) -> Any:
+    def _rewrite(self, model: Any, config: Any) -> Rewrite:
         from pyomo_lbb.plugins.relaxing import relax
 
         block, edits, relaxation = relax(model, config)
-        return self._attach(model, block, edits, relaxation=relaxation)
+        return Rewrite(block, edits, {"relaxation": relaxation})
 
     def get_variables(self, model: Any) -> list[Any]:
         """The binaries, in the order by which the block's components index them."""

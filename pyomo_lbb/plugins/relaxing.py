@@ -42,7 +42,9 @@ def read_for_rewriting(model: Any, permanent: bool, include: Sequence[Any] = ())
     source = extract(model, free_fixed_binaries=not permanent, include=include)
     problem = source.problem
     is_constant = problem._is_plain & (np.diff(problem.A.indptr) == 0)
-    for row in np.flatnonzero(is_constant & ((problem.lower > 0) | (problem.upper < 0)))[:1]:
+    margin = problem._row_tolerance
+    is_violated = (problem.lower > margin) | (problem.upper < -margin)
+    for row in np.flatnonzero(is_constant & is_violated)[:1]:
         raise ModelError(
             f"Row {problem._row_names[row]!r} is violated by its fixed variables and parameters, "
             "so the model is infeasible. Correct or deactivate it."
@@ -68,7 +70,8 @@ def relax(model: Any, config: Any) -> tuple[Any, Edits, Relaxation]:
         exact=config.keep_integrality,
         fixed=fixed,
     )
-    check_size(estimate_nonzeros(problem, plan), config.max_nonzeros)
+    remedy = "multiply fewer rows with multiply=[...]" if plan.multiplied.any() else None
+    check_size(estimate_nonzeros(problem, plan), config.max_nonzeros, remedy)
     points = arguments.given_points(source, variables, config.points)
     matrices = arguments.given_matrices(source, variables, config.matrices)
     check_matrices(problem, matrices, points)
@@ -86,13 +89,12 @@ def relax(model: Any, config: Any) -> tuple[Any, Edits, Relaxation]:
         else:
             dual = dualize(lp, plan.implied_upper <= 1, fixed)
             block = certificate_block(source, lp, dual, fixed)
-    edits = Edits()
     replaced = rewritten_rows(source) | (form != "lifted")
-    edits.deactivate([source.objective, *(c for c, r in zip(source.constraints, replaced) if r)])
+    edits = Edits([source.objective, *(c for c, r in zip(source.constraints, replaced) if r)])
     if form == "lifted" and not config.keep_integrality:
-        for index, variable in enumerate(source.variables):
+        for variable in source.variables:
             if variable.is_integer():
-                edits.relax(variable, binary=index < problem.size)
+                edits.relax(variable)
     return block, edits, Relaxation(source, form, lp.sides.row, lp.zero_pairs, plan, matrices)
 
 

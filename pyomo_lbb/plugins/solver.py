@@ -3,7 +3,6 @@
 import datetime
 import inspect
 import logging
-import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
@@ -30,11 +29,16 @@ from pyomo.contrib.solver.common.util import (
     NoReducedCostsError,
     NoSolutionError,
 )
+from pyomo.core.base.label import NumericLabeler
+from pyomo.core.base.PyomoModel import ModelSolutions
+from pyomo.core.expr.symbol_map import SymbolMap
 from pyomo.core.staleflag import StaleFlagManager
 from pyomo.opt import SolverStatus
 
+from pyomo_lbb.bounds.watch import Stop, Watch
+from pyomo_lbb.errors import FormatError, warn
 from pyomo_lbb.methods import SOLVE_ENGINES
-from pyomo_lbb.plugins.options import configured
+from pyomo_lbb.plugins.options import configured, solver_options
 
 CONFIG = BranchAndBoundConfig()
 CONFIG.declare("warmstart", ConfigValue(False, Bool, "Start from the variables' present values."))
@@ -104,9 +108,10 @@ class Solver(SolverBase):
     @document_kwargs_from_configdict(CONFIG)
     def solve(self, model: Any, **options: Any) -> Any:
         """Solve ``model``. Any option can also be given in ``solver_options``."""
-        config = configured(self.config(preserve_implicit=True), options)
-        config = configured(config, config.solver_options.value())
-        results = self._solved(model, config)
+        given = solver_options(options.pop("solver_options", None), options.pop("options", None))
+        config = self.config(preserve_implicit=True)
+        config = configured(config, solver_options(config.solver_options.value(), given, options))
+        results, _ = self._solved(model, config)
         _insist_if_asked(config, results)
         if config.load_solutions:
             if results.incumbent_objective is None:
@@ -114,28 +119,37 @@ class Solver(SolverBase):
             results.solution_loader.load_solution()
         return results
 
-    def _solved(self, model: Any, config: Any) -> Any:
+    def _solved(self, model: Any, config: Any) -> tuple[Any, Any]:
+        """The results, and the problem if there was time to read it."""
+        results, watch = Results(), Watch(config.time_limit)
+        results.timing_info.start_timestamp = datetime.datetime.now(datetime.UTC)
         from pyomo_lbb.api import solve
-        from pyomo_lbb.plugins.extraction import extract
+        from pyomo_lbb.plugins.extraction import extract, unread_result
         from pyomo_lbb.plugins.solutions import start_of, values_of
         from pyomo_lbb.terminal import SolverLog
 
-        results, start = Results(), time.perf_counter()
-        results.timing_info.start_timestamp = datetime.datetime.now(datetime.UTC)
         results.timing_info.timer = timer = config.timer or HierarchicalTimer()
         StaleFlagManager.mark_all_as_stale()
-        with _timed(timer, "read"):
-            source = extract(model, needs_objective=False)
-        log, limit = SolverLog(config.tee, source.problem), config.time_limit
-        with _timed(timer, "solve"):
-            result = solve(
-                source.problem,
-                None if limit is None else max(limit - (time.perf_counter() - start), 0),
-                abs_gap=config.abs_gap or 0.0,
-                warm_start=start_of(source) if config.warmstart else None,
-                callback=log.show,
-                **{name: config[name] for name in _PASSED_ON},
+        try:
+            with _timed(timer, "read"):
+                source = extract(model, needs_objective=False, check_time=watch.check_overrun)
+        except Stop as stop:
+            log, problem = (
+                SolverLog(config.tee, f"the time ran out while {model.name!r} was read"),
+                None,
             )
+            result = unread_result(model, stop.status, watch.seconds)
+        else:
+            log, problem = SolverLog(config.tee, repr(source.problem)[1:-1]), source.problem
+            with _timed(timer, "solve"):
+                result = solve(
+                    problem,
+                    abs_gap=config.abs_gap or 0.0,
+                    warm_start=start_of(source) if config.warmstart else None,
+                    time_limit=watch.remaining,
+                    callback=log.show,
+                    **{name: config[name] for name in _PASSED_ON},
+                )
         results.solver_log = log.finish(result)
         results.solver_name, results.solver_version = self.name, self.version()
         results.solver_config, results.termination_condition = config, _CONDITIONS[result.status]
@@ -149,8 +163,8 @@ class Solver(SolverBase):
         results.solution_loader = Loader(model, values)
         results.extra_info.status, results.extra_info.nodes = str(result.status), result.nodes
         results.extra_info.engine = result.engine
-        results.timing_info.wall_time = time.perf_counter() - start
-        return results
+        results.timing_info.wall_time = watch.seconds
+        return results, problem
 
 
 class LegacySolver(LegacySolverWrapper, Solver):
@@ -161,11 +175,10 @@ class LegacySolver(LegacySolverWrapper, Solver):
 
     def solve(self, model: Any, **keywords: Any) -> Any:
         given = {key: value for key, value in keywords.items() if value is not None}
-        options = {
-            **self.options.value(),
-            **given.pop("options", {}),
-            **given.pop("solver_options", {}),
-        }
+        sources = (
+            given.pop(name, None) for name in ("options_string", "options", "solver_options")
+        )
+        options = solver_options(self.options.value(), *sources)
         if "timelimit" in given:
             given["time_limit"] = given.pop("timelimit") or None
         report_timing, logfile = given.pop("report_timing", False), given.pop("logfile", None)
@@ -173,16 +186,13 @@ class LegacySolver(LegacySolverWrapper, Solver):
             given.pop(name, None)  # they concern files, and this solver writes none
         config = self.config()
         config.raise_exception_on_nonoptimal_result = False
-        config = configured(config, {**options, **given})
-        results = self._solved(model, config)
-        return self._reported(model, config, results, report_timing, logfile)
-
-    def _reported(self, model: Any, config: Any, results: Any, timing: bool, logfile: Any) -> Any:
+        config = configured(config, solver_options(options, given))
+        results, problem = self._solved(model, config)
         if logfile:
-            from pyomo_lbb.files import replacing
+            _save_log(logfile, results.solver_log)
+        return self._reported(model, problem, config, results, report_timing)
 
-            with replacing(logfile) as scratch:
-                scratch.write_text(results.solver_log, "utf-8")
+    def _reported(self, model: Any, problem: Any, config: Any, results: Any, timing: bool) -> Any:
         if timing:
             print(results.timing_info.timer)
         _insist_if_asked(config, results)
@@ -194,20 +204,20 @@ class LegacySolver(LegacySolverWrapper, Solver):
         )
         if legacy.solver.status == SolverStatus.unknown:
             legacy.solver.status = SolverStatus.warning  # or Pyomo would not load the solution
-        # The wrapper asks for duals whenever the model has a Suffix for them.
-        loader = results.solution_loader
-        loader.get_duals = loader.get_reduced_costs = dict
-        legacy = self._solution_handler(False, model, results, legacy, solution)
+        legacy.problem.name, legacy.timing_info = model.name, results.timing_info.value()
+        if problem is not None:
+            _count(legacy.problem, problem)
+        loader, legacy._smap_id = results.solution_loader, None
+        if loader.get_number_of_solutions():
+            _insert(legacy, solution, loader)
         if config.load_solutions:
             _load(model, loader, legacy)
         return legacy
 
     def set_options(self, options: Any) -> None:
         """``pyomo solve`` passes its options here, as a mapping or as ``name=value`` words."""
-        if isinstance(options, str):
-            options = dict(word.partition("=")[::2] for word in options.split())
         values = options.value() if hasattr(options, "value") else options
-        for name, value in values.items():
+        for name, value in solver_options(values).items():
             if value is not None:
                 self.options[name] = value
 
@@ -220,6 +230,35 @@ def _insist_if_asked(config: Any, results: Any) -> None:
         raise NoOptimalSolutionError
 
 
+def _save_log(path: Any, log: str) -> None:
+    from pyomo_lbb.files import replacing
+
+    try:
+        with replacing(path) as scratch:
+            scratch.write_text(log, "utf-8")
+    except (FormatError, TypeError, ValueError) as error:
+        warn(f"The log is not saved: {error}")
+
+
+def _count(summary: Any, problem: Any) -> None:
+    extras = problem._extras
+    summary.number_of_constraints = len(problem.lower)
+    summary.number_of_variables = problem.size + len(extras)
+    summary.number_of_binary_variables = problem.size
+    summary.number_of_integer_variables = problem.size + int(extras.integer.sum())
+    summary.number_of_continuous_variables = int((~extras.integer).sum())
+    summary.number_of_nonzeros = problem.A.nnz + extras.columns.nnz + problem._row_products.nnz
+
+
+def _insert(legacy: Any, solution: Any, loader: Loader) -> None:
+    """Pyomo's own version takes any component called ``dual`` or ``rc`` for a Suffix."""
+    symbols = solution.symbol_map = SymbolMap(NumericLabeler("x"))
+    for variable, value in loader.get_vars().items():
+        solution.variable[symbols.getSymbol(variable)] = {"Value": value}
+    legacy.solution.insert(solution)
+    legacy._smap_id, legacy._smap = id(symbols), symbols
+
+
 def _load(model: Any, loader: Loader, legacy: Any) -> None:
     if not loader.get_number_of_solutions():
         logging.getLogger("pyomo.solvers").warning(
@@ -227,7 +266,7 @@ def _load(model: Any, loader: Loader, legacy: Any) -> None:
         )
         return
     # ``pyomo solve`` saves only what is registered on the model.
-    if hasattr(model, "solutions"):
+    if isinstance(getattr(model, "solutions", None), ModelSolutions):
         model.solutions.clear()
         model.solutions.add_symbol_map(legacy.__dict__.pop("_smap"))
         model.solutions.add_solution(legacy.solution(0), legacy._smap_id)

@@ -42,7 +42,7 @@ class SpanningSet(ModelTransformation):
 
     CONFIG = CONFIG
 
-    def _transform(self, model: Any, config: Any) -> Any:
+    def _transform(self, model: Any, config: Any, is_copy: bool) -> Any:
         from pyomo_lbb.plugins.spanning import add_spanning_rows
 
         block, before = model.component(BLOCK), relaxation_of(model)

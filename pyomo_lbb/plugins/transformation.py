@@ -1,8 +1,10 @@
 """What the transformations share: options, the block ``lbb``, and undoing."""
 
-from collections.abc import Iterable, Mapping
+import sys
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 from pyomo.common.collections import ComponentMap, ComponentSet
 from pyomo.common.config import ConfigDict
@@ -14,29 +16,45 @@ from pyomo_lbb.errors import ModelError, OptionError
 from pyomo_lbb.plugins.options import configured
 
 BLOCK = "lbb"
+_CLONE_DEPTH = 1_000_000
 _SCOPE = "pyomo_lbb"
 _COMPONENT_OPTIONS = {"variables", "multiply", "arcs", "incumbent"}
 
 
 @dataclass
 class Edits:
-    """The changes made to the user's own components, so that they can be undone."""
+    """The changes to the user's own components: planned, then applied, and perhaps undone."""
 
     deactivated: list[Any] = field(default_factory=list)
+    #: Each variable with its domain, bounds and value as they were.
     relaxed: list[tuple[Any, ...]] = field(default_factory=list)
 
-    def deactivate(self, components: list[Any]) -> None:
-        for component in components:
-            component.deactivate()
-        self.deactivated += components
-
-    def relax(self, variable: Any, *, binary: bool) -> None:
+    def relax(self, variable: Any) -> None:
         # The public accessors would merge the declared bounds with those of the domain.
         self.relaxed.append((variable, variable.domain, variable._lb, variable._ub, variable.value))
-        if binary:
-            variable.domain = UnitInterval
-        else:
-            variable.lower, variable.upper, variable.domain = variable.lower, variable.upper, Reals
+
+    def apply(self) -> None:
+        for component in self.deactivated:
+            component.deactivate()
+        for variable, *_ in self.relaxed:
+            lower, upper = variable.bounds
+            if lower is not None and upper is not None and lower > -1 and upper < 2:
+                variable.domain = UnitInterval
+            else:
+                variable.lower, variable.upper = variable.lower, variable.upper
+                variable.domain = Reals
+
+    def refuse_outside(self, copy: Any) -> None:
+        """A copy of a block still shares all that lies outside it with the original."""
+        for component in (*self.deactivated, *(entry[0] for entry in self.relaxed)):
+            owner = component.parent_block()
+            while owner is not None and owner is not copy:
+                owner = owner.parent_block()
+            if owner is None:
+                raise ModelError(
+                    f"{component.name!r} lies outside the block, so transforming a copy would "
+                    "change the original. Clone the whole model, and call apply_to on its block."
+                )
 
     def undo(self) -> None:
         for component in self.deactivated:
@@ -47,19 +65,40 @@ class Edits:
                 variable.set_value(value, skip_validation=True)
 
 
+class Rewrite(NamedTuple):
+    """A finished block, the edits that go with it, and what the block is to remember."""
+
+    block: Any
+    edits: Edits
+    state: Mapping[str, Any] = {}
+
+
 class ModelTransformation(Transformation):
     """A transformation whose ``create_using`` maps component options onto the clone."""
 
     CONFIG: ConfigDict
 
-    def _transform(self, model: Any, config: Any) -> Any:
-        """Change the model, and return the token that undoes it."""
+    def _rewrite(self, model: Any, config: Any) -> Rewrite:
+        """Build the block. The model is not changed."""
         raise NotImplementedError
 
+    def _transform(self, model: Any, config: Any, is_copy: bool) -> Any:
+        """Change the model, and return the token that undoes it."""
+        block, edits, state = self._rewrite(model, config)
+        if is_copy:
+            edits.refuse_outside(model)
+        edits.apply()
+        model.add_component(BLOCK, block)
+        block.private_data(_SCOPE).update(state, edits=edits)
+        return ReverseTransformationToken(type(self), model, [], {"block": block})
+
     def _apply_to(self, model: Any, **options: Any) -> Any:
-        config = configured(self.CONFIG(), {**options.pop("options", {}), **options})
+        return self._apply(model, {**options.pop("options", {}), **options}, is_copy=False)
+
+    def _apply(self, model: Any, options: dict[str, Any], is_copy: bool) -> Any:
+        config = configured(self.CONFIG(), options)
         if config.reverse is None:
-            return self._transform(model, config)
+            return self._transform(model, config, is_copy)
         block, token = model.component(BLOCK), config.reverse
         if (
             not isinstance(token, ReverseTransformationToken)
@@ -76,17 +115,15 @@ class ModelTransformation(Transformation):
         # Pyomo's own version deep-copies every option, which fails on an iterator.
         options = {**options.pop("options", {}), **options}
         memo: dict[Any, Any] = {}
-        clone = model.clone(memo)
+        from pyomo_lbb.plugins.extraction import check_is_model
+
+        check_is_model(model)
+        with _deep_recursion():
+            clone = model.clone(memo)
         # Nodes and costs hold no components, and a tuple must not turn into a list.
         mapped = {key: _on_clone(options[key], memo) for key in _COMPONENT_OPTIONS & set(options)}
-        self._apply_to(clone, **{**options, **mapped})
+        self._apply(clone, {**options, **mapped}, is_copy=True)
         return clone
-
-    def _attach(self, model: Any, block: Any, edits: Edits, **state: Any) -> Any:
-        """Add the finished block, and return the token that removes it."""
-        model.add_component(BLOCK, block)
-        block.private_data(_SCOPE).update(state, edits=edits)
-        return ReverseTransformationToken(type(self), model, [], {"block": block})
 
     def _is_in_force(self, block: Any, undo: dict[str, Any]) -> bool:
         return undo["block"] is block
@@ -95,6 +132,18 @@ class ModelTransformation(Transformation):
         state_of(block)["edits"].undo()
         forget(model, block.component_data_objects())
         model.del_component(block)
+
+
+@contextmanager
+def _deep_recursion() -> Iterator[None]:
+    """Pyomo clones an expression with several calls for each of its levels."""
+    before = sys.getrecursionlimit()
+    sys.setrecursionlimit(max(before, _CLONE_DEPTH))
+    try:
+        yield
+    finally:
+        if before < _CLONE_DEPTH:
+            sys.setrecursionlimit(before)
 
 
 def forget(model: Any, components: Iterable[Any]) -> None:

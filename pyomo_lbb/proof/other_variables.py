@@ -45,6 +45,7 @@ def _derived_bounds(problem: BQP) -> tuple[Array, Array]:
     extras, count = problem._extras, len(problem.lower)
     lower, upper = extras.lower.copy(), extras.upper.copy()
     reach = abs(problem.A).sum(axis=1) + abs(problem._row_products).sum(axis=1)
+    reach = reach + problem._row_tolerance
     # Each side reads: the sum of value * u is at most its capacity.
     capacity = np.r_[problem.upper + reach, reach - problem.lower]
     row = np.r_[entry_rows(extras.columns), entry_rows(extras.columns) + count]
@@ -60,7 +61,7 @@ def _derived_bounds(problem: BQP) -> tuple[Array, Array]:
         magnitude = (
             np.abs(capacity) + np.bincount(row, np.abs(finite), 2 * count) + np.tile(reach, 2)
         )
-        limit = (room + 1e-6 * magnitude[row]) / value
+        limit = np.nextafter((room + 1e-6 * magnitude[row]) / value, value * np.inf)
         usable = np.isfinite(limit) & (np.bincount(row, is_open, 2 * count)[row] == is_open)
         caps = usable & (value > 0) & np.isinf(upper[column])
         floors = usable & (value < 0) & np.isinf(lower[column])

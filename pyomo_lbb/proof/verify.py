@@ -6,6 +6,7 @@ and the linear part is then bounded on the unit box. What rounding can have adde
 """
 
 import math
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -17,8 +18,10 @@ from pyomo_lbb.problem import BQP
 from pyomo_lbb.proof.certificate import MATRICES, Certificate
 from pyomo_lbb.proof.other_variables import least_cost_of_others
 from pyomo_lbb.proof.vanishing import least_on_feasible_set
+from pyomo_lbb.support.rounding import EPS
 
-EPS = float(np.finfo(float).eps)
+#: Where all terms are as tiny as the first number, products can underflow and err by the second.
+_TINY_TERMS, _UNDERFLOW = 1e-250, 1e-280
 _ENTRIES_AT_ONCE = 4_000_000
 
 
@@ -72,11 +75,19 @@ def proved_bound(problem: BQP, certificate: Certificate, points: Array | None = 
     others = least_cost_of_others(problem, weight, y)
     error += deep * (abs(on_box) + abs(value.sum())) + 4 * (abs(constant) + abs(others))
     least = constant + on_box + others - 2 * EPS * error
+    if error < _TINY_TERMS and _may_underflow(problem, (y, Y, V, Omega, Lambda, F, M)):
+        least -= _UNDERFLOW
     if not math.isfinite(least) or not np.isfinite(R.data if sp.issparse(R) else R).all():
         return -problem._sign * math.inf
     if certificate.infeasible:
         return problem._sign * (math.inf if least > 0 else -math.inf)
     return problem._report(least - (EPS * abs(problem.constant) if least else 0))
+
+
+def _may_underflow(problem: BQP, weights: Iterable[Any]) -> bool:
+    costs = np.abs(np.r_[problem.Q.data, problem._extras.cost])
+    has_tiny_costs = ((costs > 0) & (costs < _TINY_TERMS)).any()
+    return bool(has_tiny_costs) or any(part is not None and abs(part).sum() for part in weights)
 
 
 class _Rows:
@@ -89,7 +100,7 @@ class _Rows:
         is_exact[entry_rows(A)[np.abs(A.data) != scale[entry_rows(A)]]] = False
         for side in (problem.lower, problem.upper):
             is_exact &= (side == 0) | (np.abs(side) == scale) | np.isinf(side)
-        margin = problem._row_tolerance * ~is_exact
+        margin = problem._row_tolerance * ~(is_exact & (problem._row_tolerance < scale / 2))
         self.problem, self.lower, self.upper = (
             problem,
             problem.lower - margin,

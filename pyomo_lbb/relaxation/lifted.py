@@ -16,14 +16,15 @@ from pyomo_lbb.arrays import (
     power_of_two,
     row_magnitudes,
 )
+from pyomo_lbb.backends.lp import LP
 from pyomo_lbb.errors import SizeLimitError
-from pyomo_lbb.highs import LP
 from pyomo_lbb.linearization.matrices import MatrixSet
 from pyomo_lbb.problem import BQP
-from pyomo_lbb.relaxation.plan import Plan
+from pyomo_lbb.relaxation.plan import Plan, plan_relaxation
 from pyomo_lbb.structure.parts import Parts, split_into_parts
 from pyomo_lbb.structure.sides import Sides, sides_of, signed_rows
 from pyomo_lbb.structure.zero_products import are_zero
+from pyomo_lbb.support.rounding import clean_differences
 
 
 @dataclass(frozen=True)
@@ -147,6 +148,12 @@ def build_lifted(
     return LiftedLP(columns, cost, lower, upper, families, sides, keys[zero])
 
 
+def own_rows(problem: BQP) -> LiftedLP:
+    """The problem's rows alone, with an exact column for each product in them."""
+    rows_only = problem._with_costs(sp.csr_array(problem.Q.shape))
+    return build_lifted(rows_only, plan_relaxation(rows_only, "lbb", exact=True))
+
+
 def estimate_nonzeros(problem: BQP, plan: Plan) -> float:
     """An upper estimate of the LP's nonzeros, in memory proportional to the problem."""
     return _estimate(problem, plan, _parts(problem, plan, MatrixSet.empty(problem.size)))
@@ -157,12 +164,11 @@ def count_products(problem: BQP, plan: Plan) -> float:
     return float(_parts(problem, plan, MatrixSet.empty(problem.size)).partner_counts().sum())
 
 
-def check_size(nonzeros: float, max_nonzeros: float) -> None:
+def check_size(nonzeros: float, max_nonzeros: float, remedy: str | None = None) -> None:
     if nonzeros > max_nonzeros:
         raise SizeLimitError(
             f"The LP would have up to {nonzeros:,.0f} nonzeros, past max_nonzeros="
-            f"{max_nonzeros:,.0f}. Raise max_nonzeros, multiply fewer rows with multiply=[...], "
-            "or call lbb.bound, which builds no Pyomo model."
+            f"{max_nonzeros:,.0f}. Raise max_nonzeros{f', or {remedy}' if remedy else ''}."
         )
 
 
@@ -227,7 +233,8 @@ def _own_rows(problem: BQP, sides: Sides, columns: Columns) -> Family:
         (others.data, entry_rows(others), others.indices + problem.size),
         (products.data, entry_rows(products), columns.product(i, j)),
     )
-    return _family("y", [np.arange(len(sides))], matrix, sides.rhs, sides.equal)
+    is_met = (np.diff(matrix.indptr) == 0) & (np.abs(sides.rhs) <= sides.tolerance)
+    return _family("y", [np.arange(len(sides))], matrix, sides.rhs * ~is_met, sides.equal)
 
 
 def _row_products(sides: Sides, plan: Plan, partners: Sparse, columns: Columns) -> Iterator[Family]:
@@ -236,20 +243,27 @@ def _row_products(sides: Sides, plan: Plan, partners: Sparse, columns: Columns) 
     side, j = chosen[entry_rows(factors)], factors.indices
     repeated, rhs = sides.matrix[side], sides.rhs[side]
     owner, i = entry_rows(repeated), repeated.indices
-    # a_j - b must cancel exactly where it is zero within the row's tolerance.
-    value = repeated.data.copy()
-    own = np.flatnonzero(i == j[owner])
-    own = own[np.abs(value[own] - rhs[owner[own]]) <= sides.tolerance[side[owner[own]]]]
-    value[own] = rhs[owner[own]]
-    times_x = columns.rows(
-        len(side), (value, owner, columns.product(i, j[owner])), (-rhs, np.arange(len(side)), j)
-    )
+    product, value = columns.product(i, j[owner]), repeated.data
+    # Where x_j stands for X_jj, its coefficient is a_j - b. Rounding in a big M must not show in
+    # it.
+    is_own, each = product == j[owner], np.arange(len(side))
+    own = np.bincount(owner[is_own], value[is_own], len(side))
+    own = clean_differences(own, rhs, sides.tolerance[side])
+    owner, i, product, value = (part[~is_own] for part in (owner, i, product, value))
+    times_x = columns.rows(len(side), (value, owner, product), (own, each, j))
     yield _family("Y", [side, j], times_x, 0.0, sides.equal[side], 2.0)
 
-    both = np.flatnonzero(~sides.equal[side] & plan.complemented[j])
-    plain = repeated[both]
-    plain.resize((len(both), len(columns)))
-    yield _family("V", [side[both], j[both]], plain - times_x[both], rhs[both], False, 2.0)
+    is_wanted = ~sides.equal[side] & plan.complemented[j]
+    both, kept = np.flatnonzero(is_wanted), is_wanted[owner]
+    row, value = (np.cumsum(is_wanted) - 1)[owner[kept]], value[kept]
+    terms = (
+        (value, row, i[kept]),
+        (-value, row, product[kept]),
+        (rhs[both], each[: len(both)], j[both]),
+    )
+    yield _family(
+        "V", [side[both], j[both]], columns.rows(len(both), *terms), rhs[both], False, 2.0
+    )
 
 
 def _bound_products(

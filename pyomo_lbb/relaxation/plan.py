@@ -4,10 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pyomo_lbb.arrays import Array
+from pyomo_lbb.arrays import Array, row_minima
 from pyomo_lbb.problem import BQP
 from pyomo_lbb.structure.implied import implied_upper_bounds
 from pyomo_lbb.structure.network import Network, find_network
+
+#: A row is multiplied only if its margin is within this share of its smallest coefficient.
+_MAX_MARGIN, _MAX_EXACT_MARGIN = 1e-2, 1e-7
 
 
 @dataclass(frozen=True)
@@ -41,6 +44,10 @@ def plan_relaxation(
     """The plan of ``method``; with ``exact``, binary ``x`` forces ``X = xx'``."""
     none = np.zeros(problem.size, bool)
     multiplied = problem._is_plain & (method != "lbb") & (np.diff(problem.A.indptr) > 0)
+    # A product would turn the rounding in a huge coefficient into a cut.
+    most = _MAX_EXACT_MARGIN if exact else _MAX_MARGIN
+    if problem._row_tolerance.any():
+        multiplied &= problem._row_tolerance <= most * row_minima(problem.A)
     if multiply is not None:
         multiplied &= multiply
     network = find_network(problem)

@@ -5,8 +5,8 @@ from itertools import product
 
 import numpy as np
 
-from pyomo_lbb import highs
 from pyomo_lbb.arrays import Array, Sparse, from_entries
+from pyomo_lbb.backends import highs
 from pyomo_lbb.problem import BQP
 from pyomo_lbb.structure.dag import Dag
 from pyomo_lbb.structure.network import Network

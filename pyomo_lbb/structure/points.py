@@ -6,19 +6,25 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from pyomo_lbb import highs
 from pyomo_lbb.arrays import Array, as_floats, row_entries
+from pyomo_lbb.backends import highs
+from pyomo_lbb.backends.lp import LP
 from pyomo_lbb.errors import ModelError, SizeLimitError
+from pyomo_lbb.methods import MAX_POINTS
 from pyomo_lbb.problem import BQP
 
-MAX_POINTS = 50_000
 _MAX_CELLS = 50_000_000
 _MAX_WORK = 500_000_000
 _SAMPLES = 8
 
 
 def enumerate_points(problem: BQP, max_points: int = MAX_POINTS) -> Array:
-    """Every binary point that satisfies the rows which hold binaries only, one to a line.
+    """Every binary point that satisfies the rows which hold binaries only, one to a line."""
+    return candidate_points(problem, max_points, filtered=True)
+
+
+def candidate_points(problem: BQP, max_points: int, *, filtered: bool = False) -> Array:
+    """The binary points that are within the margin of every plain row, or else ``filtered``.
 
     Raises ``SizeLimitError`` past ``max_points`` points, or when the partial assignments on the
     way there outgrow eight times that.
@@ -54,8 +60,9 @@ def enumerate_points(problem: BQP, max_points: int = MAX_POINTS) -> Array:
         points, activity = points[kept], activity[kept]
         points[len(off) :, variable] = True
         activity[len(off) :, rows] += weights
-    if problem._row_products.nnz and len(points):
-        pieces = np.array_split(points, 1 + len(points) * problem._row_products.nnz // 10**7)
+    if filtered and len(points):
+        width = problem.size + len(problem._row_pairs) + 4 * len(problem.lower)
+        pieces = np.array_split(points, 1 + len(points) * width // 10**7)
         points = np.concatenate([piece[satisfy_rows(problem, piece)] for piece in pieces])
     if len(points) > max_points:
         raise too_many
@@ -64,8 +71,9 @@ def enumerate_points(problem: BQP, max_points: int = MAX_POINTS) -> Array:
 
 def satisfy_rows(problem: BQP, points: Array) -> Array:
     """Which points satisfy all rows that hold binaries only."""
-    activity, slack = problem._activity(points), problem._row_tolerance
-    holds = (activity >= problem.lower - slack) & (activity <= problem.upper + slack)
+    others = np.zeros((len(points), len(problem._extras)))
+    terms = problem._discrete_terms(np.hstack([points, others]))
+    holds = problem._row_check.holds(terms, np.zeros((~problem._extras.integer).sum()))
     return np.all(holds | problem._has_extras, axis=1)
 
 
@@ -83,14 +91,14 @@ def checked_points(problem: BQP, points: Any, order: Array | slice = slice(None)
     return ordered
 
 
-def linear_relaxation(problem: BQP) -> highs.LP:
+def linear_relaxation(problem: BQP) -> LP:
     """The linear rows and the bounds, over the binaries and the other variables, without costs."""
     extras, size = problem._extras, problem.size
     linear = np.diff(problem._row_products.indptr) == 0
     matrix = sp.hstack([problem.A, extras.columns], format="csr")[linear]
     lower, upper = np.r_[np.zeros(size), extras.lower], np.r_[np.ones(size), extras.upper]
     sides = problem.lower[linear], problem.upper[linear]
-    return highs.LP(np.zeros(len(lower)), matrix, *sides, lower, upper)
+    return LP(np.zeros(len(lower)), matrix, *sides, lower, upper)
 
 
 def sample_points(problem: BQP) -> Array:

@@ -235,3 +235,11 @@ def test_published_optima(name):
     result = lbb.solve(lbb.read(instance(name)))
     assert result.status == "optimal"
     assert result.objective == result.bound == reference(name, "best_known")
+
+
+def test_a_root_bound_that_is_too_large_is_left_out():
+    base, random = lbb.generators.qubo(60, 1500), np.random.default_rng(0)
+    rows = np.eye(60)[random.integers(0, 60, 900)] + np.eye(60)[random.integers(0, 60, 900)]
+    problem = lbb.BQP(base.Q, A=rows, upper=np.maximum(rows.max(axis=1), 1))
+    result = lbb.solve(problem, max_memory=2e6, max_nodes=1)
+    assert -np.inf < result.bound <= result.objective

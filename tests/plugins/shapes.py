@@ -174,6 +174,29 @@ def epigraph(m, a, b, c, d):
 
 
 @shape
+def linear_in_disguise(m, a, b, c, d):
+    m.square = pyo.Constraint(expr=a * a + b <= 1)
+    m.complement = pyo.Constraint(expr=c * (1 - c) + d + a >= 1)
+    m.cancelled = pyo.Constraint(expr=a * b - b * a + c <= d)
+    m.nothing = pyo.Constraint(expr=0 * a * d + (b + c) * (b - c) + c**2 - b <= 0)
+    return -3 * a - 4 * b - 2 * c
+
+
+@shape
+def residues(m, a, b, c, d):
+    m.same = pyo.Constraint(expr=0.1 * a + 0.2 * a <= 0.3 * a)
+    m.moved = pyo.Constraint(expr=0.1 * a + 0.1 * b + 1e7 <= 1e7 + 0.2)
+    return -5 * a * b + c
+
+
+@shape
+def functions_of_constants(m, a, b, c, d):
+    m.p = pyo.Param(initialize=4, mutable=True)
+    chosen = pyo.Expr_if(m.p >= 3, a * c, pyo.exp(b))
+    return -pyo.sqrt(m.p) * a * b - 3 * chosen + abs(1 - m.p) * d + 2 ** (m.p - 4) * b
+
+
+@shape
 def linear_objective(m, a, b, c, d):
     return a - b + 2 * c + 1
 

@@ -218,7 +218,7 @@ def missing_value(m):
 
 REFUSALS = [
     (
-        add("bad", lambda m: pyo.Constraint(expr=(m.x[0] * m.x[1]) ** 2 <= 0)),
+        add("bad", lambda m: pyo.Constraint(expr=m.x[0] * m.x[1] * m.x[2] <= 0)),
         {},
         "'bad' is not linear",
     ),

@@ -104,8 +104,8 @@ def test_the_log(capsys, tmp_path):
 
 def test_refusals():
     model = shapes.squares()
-    with pytest.raises(lbb.OptionError, match="mipgap"):
-        pyo.SolverFactory("lbb").solve(model, options={"mipgap": 0.1})
+    with pytest.raises(lbb.OptionError, match="mipfocus"):
+        pyo.SolverFactory("lbb").solve(model, options={"mipfocus": 1})
     model.cost.expr *= model.x[3]
     with pytest.raises(lbb.ModelError, match="'cost'"):
         pyo.SolverFactory("lbb").solve(model)
@@ -154,3 +154,49 @@ def test_both_routes_on_mixed_models(seed):
     assert solve_block(milp, mip_rel_gap=0, mip_abs_gap=0) == best
     pyo.assert_optimal_termination(pyo.SolverFactory("lbb").solve(model))
     assert objective(model) == best
+
+
+@pytest.mark.parametrize(
+    ("keywords", "name", "value"),
+    [
+        ({"options": {"mipgap": 0.1}}, "rel_gap", 0.1),
+        ({"options": {"mip_rel_gap": "0.1"}}, "rel_gap", 0.1),
+        ({"MIPGap": 0.1}, "rel_gap", 0.1),
+        ({"options": {"MIPGapAbs": 2}}, "abs_gap", 2),
+        ({"options": {"TimeLimit": 70}}, "time_limit", 70),
+        ({"options": {"timelimit": 70}}, "time_limit", 70),
+        ({"options": {"seconds": 5}, "time_limit": 70}, "time_limit", 70),
+        ({"options": "seconds=70 Threads = 1"}, "time_limit", 70),
+        ({"options": {"threads": 0}}, "threads", None),
+        ({"options": "threads=2"}, "threads", 2),
+    ],
+)
+@pytest.mark.parametrize("factory", [pyo.SolverFactory, SolverFactory], ids=["legacy", "new"])
+def test_other_solvers_spellings(factory, keywords, name, value, monkeypatch):
+    def solve(problem, **options):
+        seen.update(options)
+        return original(problem, **options)
+
+    seen, original = {}, lbb.solve
+    monkeypatch.setattr("pyomo_lbb.api.solve", solve)
+    factory("lbb").solve(shapes.squares(), **keywords)
+    assert seen[name] == pytest.approx(value, abs=20 * (name == "time_limit"))
+
+
+def test_the_counts():
+    summary = pyo.SolverFactory("lbb").solve(shapes.linear_continuous_and_integer()).problem
+    assert (summary.number_of_variables, summary.number_of_constraints) == (6, 3)
+    assert (summary.number_of_binary_variables, summary.number_of_continuous_variables) == (4, 1)
+    assert summary.number_of_nonzeros == 11
+
+
+@pytest.mark.parametrize("logfile", ["missing/log", ".", 7])
+def test_names_of_suffixes_and_a_bad_logfile_lose_no_solution(logfile, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    model = shapes.squares()
+    best = shapes.enumerated_optimum(model)
+    model.dual, model.rc = pyo.Var(domain=pyo.Binary), pyo.Param(initialize=2)
+    model.cost.expr -= model.rc * model.dual
+    with pytest.warns(lbb.LBBWarning, match="log is not saved"):
+        pyo.SolverFactory("lbb").solve(model, logfile=logfile)
+    assert objective(model) == best - 2

@@ -1,25 +1,19 @@
-"""Which step a run uses, and with how many threads."""
+"""Which step a run uses."""
 
-import os
-from collections.abc import Iterator
-from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
-from typing import Any
 
 import numpy as np
-from threadpoolctl import ThreadpoolController
 
 from pyomo_lbb.bounds.splitting.lifting import Lifting
 from pyomo_lbb.bounds.splitting.steps import PlainStep
 from pyomo_lbb.bounds.watch import Watch
+from pyomo_lbb.support.threads import processors
 
 #: Below this order a whole run in NumPy takes less time than loading Numba.
 FUSED_FROM_ORDER = 96
 #: With less time left than this, kernels that are not yet in the disk cache stay uncompiled.
 _COMPILE_SECONDS = 6.0
-#: Below this order, waking BLAS threads costs more than they save.
-_BLAS_THREADS_FROM_ORDER = 1000
 
 
 def linear_step(lifting: Lifting, dtype: type, watch: Watch, threads: int | None) -> PlainStep:
@@ -31,21 +25,6 @@ def linear_step(lifting: Lifting, dtype: type, watch: Watch, threads: int | None
     if watch.remaining < _COMPILE_SECONDS and not _is_compiled(dtype):
         return PlainStep(lifting, dtype)
     return FusedStep(lifting, dtype, threads or processors())
-
-
-def processors() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-@contextmanager
-def blas_threads(order: int, threads: int | None) -> Iterator[None]:
-    with _blas().limit(limits=1 if order < _BLAS_THREADS_FROM_ORDER else threads, user_api="blas"):
-        yield
-
-
-@cache
-def _blas() -> Any:
-    return ThreadpoolController()
 
 
 @cache
@@ -64,5 +43,5 @@ def _is_compiled(dtype: type) -> bool:
     needed, folder = 1 if dtype is np.float32 else 2, kernels.sweep.stats.cache_path
     written = Path(kernels.__file__).stat().st_mtime
     files = Path(folder).glob("kernels.sweep-*.nbc") if folder else ()
-    cached = sum(file.stat().st_mtime >= written for file in files)
+    cached = sum(file.stat().st_mtime >= written and file.stat().st_size > 0 for file in files)
     return max(cached, len(kernels.sweep.signatures)) >= needed

@@ -6,11 +6,11 @@ from pyomo_lbb.bounds.identity import DENSE_COPIES
 from pyomo_lbb.bounds.record import Record
 from pyomo_lbb.bounds.request import Request
 from pyomo_lbb.bounds.result import Status
-from pyomo_lbb.bounds.splitting.backend import blas_threads
 from pyomo_lbb.bounds.splitting.lifting import Layout, Lifting
 from pyomo_lbb.bounds.splitting.run import Run
 from pyomo_lbb.bounds.subproblems import Subproblems
 from pyomo_lbb.relaxation.plan import Plan
+from pyomo_lbb.support.threads import blas_threads
 
 MAX_ITERATIONS = 100_000
 

@@ -1,6 +1,6 @@
 """The step of ``steps.PlainStep`` as one vectorised, threaded pass over half of the matrix."""
 
-from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ from pyomo_lbb.bounds.splitting import kernels
 from pyomo_lbb.bounds.splitting.kernels import AREA, GROUP, TILE
 from pyomo_lbb.bounds.splitting.lifting import Lifting
 from pyomo_lbb.bounds.splitting.steps import PlainStep, aligned_zeros
+from pyomo_lbb.support.threads import Workers
 
 #: Below this many entries, waking a thread costs more than its share of the pass.
 _ENTRIES_PER_SHARE = 400_000
@@ -42,7 +43,7 @@ class FusedStep(PlainStep):
         self._small = aligned_zeros((narrow,), dtype)
         self._tiles = list(aligned_zeros((shares, 4 * AREA), dtype))
         self._threads = min(threads, shares)
-        self._pool = ThreadPoolExecutor(self._threads - 1) if self._threads > 1 else None
+        self._pool = Workers(self._threads - 1)
 
     def pack(self, matrix: Array) -> Array:
         stored = aligned_zeros((len(self._tops), AREA), matrix.dtype)
@@ -74,8 +75,7 @@ class FusedStep(PlainStep):
         state[self._places] = ties
 
     def close(self) -> None:
-        if self._pool:
-            self._pool.shutdown()
+        self._pool.close()
 
     def _tiled(self, matrix: Array) -> Array:
         return matrix.reshape(self._count, TILE, self._count, TILE).transpose(0, 2, 1, 3)
@@ -102,7 +102,7 @@ class FusedStep(PlainStep):
             for share in range(thread, shares, self._threads):
                 kernels.sweep(*common, self._H[share], self._tiles[share], share, shares)
 
-        others = [self._pool.submit(work, k) for k in range(1, self._threads)] if self._pool else []
+        others = [self._pool.submit(partial(work, k)) for k in range(1, self._threads)]
         work(0)
         for other in others:
             other.result()

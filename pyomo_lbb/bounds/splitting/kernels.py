@@ -19,6 +19,7 @@ from numba import types
 from numba.extending import intrinsic, models, register_model
 
 from pyomo_lbb.arrays import Array
+from pyomo_lbb.support.compiler import compiled
 
 TILE = 32
 AREA = TILE * TILE
@@ -151,11 +152,7 @@ def transpose_strip(_: Any, target: Any, at: Any, source: Any, start: Any) -> An
 
 def _compiled(function: Callable[..., Any]) -> Any:
     # Nothing is allocated, and reference counts would cost more than the arithmetic.
-    options = {"nogil": True, "error_model": "numpy", "_nrt": False}
-    try:
-        return numba.njit(function, cache=True, **options)
-    except RuntimeError:  # no folder for the cache is writable
-        return numba.njit(function, **options)
+    return compiled(function, _nrt=False)
 
 
 @numba.njit(inline="always")

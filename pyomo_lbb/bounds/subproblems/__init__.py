@@ -53,7 +53,7 @@ class Subproblems:
         return self.choices.columns(R)
 
     def whole(self, linear: Array, others: Array) -> tuple[Array, Array]:
-        """Optimal multipliers ``y`` and a minimiser. Raises ``Unsolvable`` if there is none."""
+        """Optimal multipliers ``y`` and a minimiser. Raises ``InfeasibleRows`` if there is none."""
         if self._is_free:
             return np.zeros(0), 1.0 * (linear < 0)
         if self.problem._is_plain.all() and not len(others):

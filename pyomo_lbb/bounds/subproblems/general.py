@@ -1,17 +1,21 @@
 """Subproblems over any rows, by warm-started simplex."""
 
+import math
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from pyomo_lbb import highs
 from pyomo_lbb.arrays import Array
-from pyomo_lbb.bounds.duals import duals_with_margin, infeasibility_duals, row_duals
+from pyomo_lbb.backends import highs
+from pyomo_lbb.backends.highs import row_duals
+from pyomo_lbb.backends.lp import LP, cost_unit
+from pyomo_lbb.bounds.duals import duals_with_margin, infeasibility_duals
 from pyomo_lbb.bounds.watch import Watch
 from pyomo_lbb.problem import BQP
-from pyomo_lbb.structure.points import linear_relaxation
+from pyomo_lbb.proof.certificate import Certificate
+from pyomo_lbb.proof.verify import proved_bound
 
 _OPTIONS: dict[str, Any] = {
     "solver": "simplex",
@@ -20,18 +24,19 @@ _OPTIONS: dict[str, Any] = {
 }
 
 
-class Unsolvable(Exception):
-    """The linear rows are infeasible, as ``y`` shows, or if it is None leave the cost unbounded."""
+class InfeasibleRows(Exception):
+    """The rows are infeasible, as the multipliers ``y`` prove."""
 
-    def __init__(self, y: Array | None) -> None:
+    def __init__(self, y: Array) -> None:
         self.y = y
 
 
 class GeneralRows:
+    """A product in a quadratic row may take any value from 0 to 1 here."""
+
     def __init__(self, problem: BQP, watch: Watch) -> None:
         self.problem, self.watch = problem, watch
-        self._rows = np.flatnonzero(np.diff(problem._row_products.indptr) == 0)
-        self._lp, self._scale = linear_relaxation(problem).equilibrated()
+        self._lp, self._scale = problem._with_product_columns().equilibrated()
         self._is_impossible = np.zeros(problem.size, bool)
 
     @cached_property
@@ -39,27 +44,29 @@ class GeneralRows:
         return highs.load(self._lp, **_OPTIONS)
 
     def whole(self, linear: Array, others: Array) -> tuple[Array, Array]:
-        solver, cost, size = self._solver, np.r_[linear, others], len(linear)
-        unit = highs.cost_unit(cost)
-        lp, extras = replace(self._lp, cost=cost / unit), np.arange(size, len(cost))
-        y = np.zeros(len(self.problem.lower))
+        solver, size = self._solver, len(linear)
+        cost = np.r_[linear, others, np.zeros(len(self.problem._row_pairs))]
+        unit = cost_unit(cost)
+        lp, extras = replace(self._lp, cost=cost / unit), size + np.arange(len(others))
         solver.changeColsCost(len(cost), np.arange(len(cost), dtype=np.int32), lp.cost)
         solver.run()
-        status = solver.getModelStatus()
-        if status == highs.ModelStatus.kUnbounded:
-            raise Unsolvable(None)
-        if status == highs.ModelStatus.kInfeasible:
-            y[self._rows] = self._scale * infeasibility_duals(lp, extras, np.inf)
-            raise Unsolvable(y)
+        if solver.getModelStatus() == highs.ModelStatus.kInfeasible:
+            y = self._scale * infeasibility_duals(lp, extras, np.inf)
+            proved = proved_bound(self.problem, Certificate(y=y, infeasible=True))
+            if proved == self.problem._sign * math.inf:
+                raise InfeasibleRows(y)
+        if solver.getModelStatus() != highs.ModelStatus.kOptimal:
+            # Any multipliers are valid, and a ray is for the caller to find.
+            solver.clearSolver()
+            return np.zeros(len(self._scale)), np.full(size, 0.5)
         x = np.clip(solver.getSolution().col_value[:size], 0, 1)
-        y[self._rows] = unit * self._scale * duals_with_margin(solver, lp, extras)
-        return y, x
+        return unit * self._scale * duals_with_margin(solver, lp, extras), x
 
     def columns(self, R: Array) -> Array:
         problem, size = self.problem, self.problem.size
-        Y, plain = np.zeros(problem.A.shape), problem._is_plain[self._rows]
+        Y, plain = np.zeros(problem.A.shape), problem._is_plain
         lp = self._lp
-        lp = highs.LP(
+        lp = LP(
             np.zeros(size), lp.matrix[plain][:, :size], lp.row_lower[plain], lp.row_upper[plain],
             np.zeros(size), np.ones(size),
         )  # fmt: skip
@@ -69,7 +76,7 @@ class GeneralRows:
             self.watch.check()
             is_open = np.isfinite(R[:, j])
             cost = np.where(is_open, R[:, j], 0)
-            unit = highs.cost_unit(cost)
+            unit = cost_unit(cost)
             solver.changeColsBounds(size, every, 1.0 * (every == j), 1.0 * (is_open | (every == j)))
             solver.changeColsCost(size, every, cost / unit)
             solver.run()
@@ -79,5 +86,5 @@ class GeneralRows:
                 solver.changeColBounds(j, 0, 1)
                 solver.changeColsCost(size, every, -1.0 * (every == j))
                 solver.run()
-            Y[self._rows[plain], j] = self._scale[plain] * row_duals(solver, lp, unit)
+            Y[plain, j] = self._scale[plain] * row_duals(solver, lp, unit)
         return Y

@@ -1,48 +1,30 @@
-"""Linear programs as arrays, and the one place that hands them to HiGHS."""
+"""The one place that hands a linear program to HiGHS."""
 
+import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import replace
 from typing import Any
 
 import highspy
 import numpy as np
 
-from pyomo_lbb.arrays import Array, Sparse, entry_rows, power_of_two, row_magnitudes
+from pyomo_lbb.arrays import Array, entry_rows
+from pyomo_lbb.backends.lp import LP
 from pyomo_lbb.errors import LBBError
 
 ModelStatus = highspy.HighsModelStatus
-
-
-@dataclass(frozen=True)
-class LP:
-    """Minimise ``cost'v`` with ``row_lower <= matrix v <= row_upper``, ``lower <= v <= upper``."""
-
-    cost: Array
-    matrix: Sparse
-    row_lower: Array
-    row_upper: Array
-    lower: Array
-    upper: Array
-
-    def equilibrated(self) -> tuple["LP", Array]:
-        """The LP with each row's largest entry near 1, and the factors that did it."""
-        scale = 1 / power_of_two(row_magnitudes(self.matrix))
-        data = self.matrix.data * scale[entry_rows(self.matrix)]
-        matrix = Sparse((data, self.matrix.indices, self.matrix.indptr), shape=self.matrix.shape)
-        sides = self.row_lower * scale, self.row_upper * scale
-        return LP(self.cost, matrix, *sides, self.lower, self.upper), scale
-
-
-def cost_unit(cost: Array) -> float:
-    """What to divide costs by, so that HiGHS's absolute tolerances suit them."""
-    return float(power_of_two(np.abs(cost).max(initial=0.0))) / 1024
+#: HiGHS drops entries up to the first size by default, and up to the second at the least.
+_SMALL_ENTRY, _SMALLEST_ENTRY = 1e-9, 1e-12
 
 
 def load(lp: LP, integer: Array | None = None, **options: Any) -> highspy.Highs:
-    """A silent HiGHS instance that holds ``lp``."""
+    """A silent HiGHS instance that holds ``lp``, or a relaxation where it cannot hold an entry."""
     solver = highspy.Highs()
     configure(solver, output_flag=False, **options)
+    if np.abs(lp.matrix.data).min(initial=1.0) <= _SMALL_ENTRY:
+        configure(solver, small_matrix_value=_SMALLEST_ENTRY)
+        lp = _without_tiny_entries(lp)
     rows, columns = lp.matrix.shape
     status = solver.passModel(
         columns,
@@ -66,6 +48,22 @@ def load(lp: LP, integer: Array | None = None, **options: Any) -> highspy.Highs:
     return solver
 
 
+def _without_tiny_entries(lp: LP) -> LP:
+    """Each side gives way by the most that the dropped entries could have contributed."""
+    matrix, count = lp.matrix.copy(), len(lp.row_lower)
+    is_tiny = (np.abs(matrix.data) <= _SMALLEST_ENTRY) & (matrix.data != 0)
+    row, column = entry_rows(matrix)[is_tiny], matrix.indices[is_tiny]
+    ends = matrix.data[is_tiny] * np.array([lp.lower[column], lp.upper[column]])
+    matrix.data[is_tiny] = 0
+    matrix.eliminate_zeros()
+    return replace(
+        lp,
+        matrix=matrix,
+        row_lower=lp.row_lower - np.bincount(row, ends.max(axis=0), count),
+        row_upper=lp.row_upper - np.bincount(row, ends.min(axis=0), count),
+    )
+
+
 def configure(solver: highspy.Highs, /, **options: Any) -> None:
     """Set options. HiGHS itself would ignore a bad one."""
     for name, value in options.items():
@@ -85,10 +83,30 @@ def run(solver: highspy.Highs, must_stop: Callable[[], Any]) -> None:
     solver.run()
 
 
+def row_duals(solver: highspy.Highs, lp: LP, unit: float = 1.0) -> Array:
+    """The duals times ``unit``, without those whose sign has no side."""
+    return unit * with_sides(np.array(solver.getSolution().row_dual), lp)
+
+
+def with_sides(duals: Array, lp: LP) -> Array:
+    duals = np.nan_to_num(duals, posinf=0.0, neginf=0.0)
+    duals[np.where(duals > 0, np.isinf(lp.row_lower), np.isinf(lp.row_upper))] = 0
+    return duals
+
+
 @contextmanager
 def borrowed_threads() -> Iterator[None]:
     """Leave no thread count behind: HiGHS would reject a later solve that asks for another."""
     try:
         yield
     finally:
-        highspy.Highs.resetGlobalScheduler(True)
+        _end_threads()
+
+
+def _end_threads() -> None:
+    highspy.Highs.resetGlobalScheduler(True)
+
+
+# HiGHS's threads do not survive a fork, and a child would wait for them for ever.
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(before=_end_threads)

@@ -1,0 +1,1 @@
+"""HiGHS, and what it takes to trust its answers. This layer knows linear programs only."""

@@ -1,0 +1,90 @@
+"""A linear program as arrays, and its scaling for a solver whose tolerances are absolute."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pyomo_lbb.arrays import Array, Sparse, entry_rows, power_of_two, row_magnitudes, row_minima
+from pyomo_lbb.support.rounding import EPS, ordinary_magnitude
+
+#: A row whose entries span more than this is scaled for its small ones, up to a second span.
+_NARROW_ROW, _WIDEST_ROW = 2.0**10, 2.0**30
+_LARGEST_SIDE = 2.0**56
+_PROPAGATION_ROUNDS = 8
+
+
+@dataclass(frozen=True)
+class LP:
+    """Minimise ``cost'v`` with ``row_lower <= matrix v <= row_upper``, ``lower <= v <= upper``."""
+
+    cost: Array
+    matrix: Sparse
+    row_lower: Array
+    row_upper: Array
+    lower: Array
+    upper: Array
+
+    def equilibrated(self, rows: int | None = None) -> tuple["LP", Array]:
+        """The LP with its first ``rows`` scaled by powers of two, and the factors that did it.
+
+        The largest entry of a row comes near 1. Beside a big M the smallest one does instead, or
+        the ordinary entries would sink below the solver's tolerances.
+        """
+        largest, smallest = row_magnitudes(self.matrix), row_minima(self.matrix)
+        is_wide = largest > _NARROW_ROW * smallest
+        unit = np.where(is_wide, np.maximum(smallest, largest / _WIDEST_ROW), largest)
+        scale = 1 / power_of_two(np.maximum(unit, (largest > 0) * self.extent / _LARGEST_SIDE))
+        scale[len(scale) if rows is None else rows :] = 1
+        data = self.matrix.data * scale[entry_rows(self.matrix)]
+        matrix = Sparse((data, self.matrix.indices, self.matrix.indptr), shape=self.matrix.shape)
+        sides = self.row_lower * scale, self.row_upper * scale
+        return LP(self.cost, matrix, *sides, self.lower, self.upper), scale
+
+    @property
+    def extent(self) -> Array:
+        """The largest magnitude of a finite side of each row."""
+        return np.maximum(finite_part(np.abs(self.row_lower)), finite_part(np.abs(self.row_upper)))
+
+    def widened(self, margin: Array) -> "LP":
+        return replace(self, row_lower=self.row_lower - margin, row_upper=self.row_upper + margin)
+
+    def implied_bounds(self) -> tuple[Array, Array]:
+        """The bounds of the columns, tightened by single rows and rounded outwards."""
+        count, lower, upper = len(self.row_lower), self.lower.copy(), self.upper.copy()
+        # Each side reads: the sum of value * v is at most its capacity.
+        capacity, owner = np.r_[self.row_upper, -self.row_lower], entry_rows(self.matrix)
+        side, column = np.r_[owner, owner + count], np.tile(self.matrix.indices, 2)
+        value = np.r_[self.matrix.data, -self.matrix.data]
+        kept = np.isfinite(capacity[side]) & (value != 0)
+        side, column, value = side[kept], column[kept], value[kept]
+        is_positive, rounding = value > 0, (np.bincount(side)[side] + 4) * EPS
+        for _ in range(_PROPAGATION_ROUNDS):
+            least = np.where(is_positive, lower[column], upper[column]) * value
+            is_open, least = np.isinf(least), finite_part(least)
+            room = capacity[side] - np.bincount(side, least)[side] + least
+            room += rounding * (np.abs(capacity[side]) + np.bincount(side, np.abs(least))[side])
+            limit, usable = room / value, np.bincount(side, is_open)[side] == is_open
+            width = upper - lower
+            missing = np.isinf(lower).sum() + np.isinf(upper).sum()
+            np.minimum.at(upper, column[usable & is_positive], limit[usable & is_positive])
+            np.maximum.at(lower, column[usable & ~is_positive], limit[usable & ~is_positive])
+            has_gained = missing > np.isinf(lower).sum() + np.isinf(upper).sum()
+            if (lower > upper).any() or not (has_gained or (upper - lower < 0.9 * width).any()):
+                break
+        return lower, upper
+
+
+def finite_part(values: Array) -> Array:
+    return np.where(np.isinf(values), 0, values)
+
+
+def cost_unit(cost: Array, ordinary: float | None = None) -> float:
+    """What to divide costs by: the largest comes near 1000, unless ordinary ones would vanish."""
+    largest = float(np.abs(cost).max(initial=0.0))
+    if not largest:
+        return 1 / 1024
+    unit = min(
+        largest / 1024,
+        max(16 * (ordinary or ordinary_magnitude(cost[cost != 0])), largest / 2.0**36),
+    )
+    return float(power_of_two(unit))

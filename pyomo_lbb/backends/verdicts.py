@@ -1,0 +1,111 @@
+"""Checks of what HiGHS says about an LP: its bound, its infeasibility, and its rays."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from pyomo_lbb.arrays import Array
+from pyomo_lbb.backends import highs, rational
+from pyomo_lbb.backends.lp import LP, cost_unit, finite_part
+from pyomo_lbb.support.rounding import EPS, simplest, telling_magnitude
+
+#: An LP with no more nonzeros than this is solved exactly, if so many operations will do.
+_EXACT_NONZEROS, _EXACT_BUDGET = 400, 200_000
+#: A sum this small beside its terms is what an LP solver leaves of zero.
+_RESIDUE = 1e-12
+
+
+class CheckedLP:
+    """An LP that is solved again and again with other bounds, and whose answers are recomputed.
+
+    Any duals give a valid bound (Neumaier and Shcherbina, "Safe bounds in linear and mixed-integer
+    linear programming", 2004). Only where a column has no bound, declared or implied, is a reduced
+    cost that is a mere residue taken for zero.
+    """
+
+    def __init__(self, lp: LP) -> None:
+        self._unit = cost_unit(lp.cost, telling_magnitude(lp.cost[lp.cost != 0]))
+        self._lp = lp = replace(lp.equilibrated()[0], cost=lp.cost / self._unit)
+        tolerances: dict[str, Any] = {
+            "primal_feasibility_tolerance": 1e-9,
+            "dual_feasibility_tolerance": 1e-9,
+        }
+        self._solver = highs.load(lp, solver="simplex", presolve="off", **tolerances)
+        self._implied = lp.implied_bounds()
+        self._columns, self._magnitudes = lp.matrix.T.tocsr(), abs(lp.matrix.T).tocsr()
+
+    def solve(self, lower: Array, upper: Array, seconds: float) -> tuple[float, Array | None]:
+        """A bound on the minimum within these bounds, and HiGHS's point if it has one."""
+        solver, lp = self._solver, self._lp
+        solver.changeColsBounds(len(lower), np.arange(len(lower), dtype=np.int32), lower, upper)
+        lower, upper = np.maximum(lower, self._implied[0]), np.minimum(upper, self._implied[1])
+        if (lower > upper).any():
+            return math.inf, None
+        iterations = 1000 + 50 * sum(lp.matrix.shape)
+        limit = solver.getRunTime() + seconds
+        highs.configure(solver, time_limit=limit, simplex_iteration_limit=iterations)
+        solver.run()
+        if solver.getModelStatus() == highs.ModelStatus.kInfeasible:
+            _, has_ray, ray = solver.getDualRay()
+            rays = [highs.with_sides(sign * ray, lp) for sign in (1, -1)] if has_ray else []
+            is_proved = any(self._bound(0 * lp.cost, y, lower, upper) > 0 for y in rays)
+            return math.inf if is_proved else -math.inf, None
+        solution = solver.getSolution()
+        if not (solution.value_valid and solution.dual_valid):
+            solver.clearSolver()
+            return -math.inf, None
+        bound = self._bound(lp.cost, highs.row_duals(solver, lp), lower, upper)
+        return self._unit * bound, np.array(solution.col_value)
+
+    def _bound(self, cost: Array, y: Array, lower: Array, upper: Array) -> float:
+        lp = self._lp
+        reduced, magnitude = cost - self._columns @ y, np.abs(cost) + self._magnitudes @ np.abs(y)
+        end, other_end = np.where(reduced > 0, (lower, upper), (upper, lower))
+        if (np.isinf(end) & (np.abs(reduced) > _RESIDUE * magnitude)).any():
+            return -math.inf
+        doubt = (np.diff(self._columns.indptr) + 2) * EPS * magnitude
+        end, other_end = finite_part(end), finite_part(other_end) * (np.abs(reduced) <= doubt)
+        terms = np.r_[y * finite_part(np.where(y > 0, lp.row_lower, lp.row_upper)), reduced * end]
+        error = doubt @ (np.abs(end) + 2 * np.abs(other_end)) + 2 * EPS * np.abs(terms).sum()
+        return math.fsum(terms) - error if math.isfinite(error) else -math.inf
+
+
+def has_improving_ray(lp: LP, seconds: float, must_stop: Callable[[], Any]) -> bool:
+    """Whether a checked direction keeps all rows and bounds for ever, and lowers the cost."""
+    lower, upper = -1.0 * np.isinf(lp.lower), 1.0 * np.isinf(lp.upper)
+    if not (np.minimum(lp.cost * lower, lp.cost * upper) < 0).any():
+        return False
+    moving = np.flatnonzero(lower < upper)
+    matrix = lp.matrix[:, moving]
+    rows = np.flatnonzero(np.diff(matrix.indptr))
+    low, high = (np.where(np.isinf(side), side, 0)[rows] for side in (lp.row_lower, lp.row_upper))
+    cone = LP(lp.cost[moving], matrix[rows], low, high, lower[moving], upper[moving])
+    if cone.matrix.nnz <= _EXACT_NONZEROS and (verdict := _exactly(cone)).values is not None:
+        return _is_ray(cone, np.array(verdict.values, float))
+    solver = highs.load(
+        replace(cone.equilibrated()[0], cost=cone.cost / cost_unit(cone.cost)), time_limit=seconds
+    )
+    highs.run(solver, must_stop)
+    if not solver.getSolution().value_valid:
+        return False
+    ray = np.clip(solver.getSolution().col_value, cone.lower, cone.upper)
+    if _is_ray(cone, ray):
+        return True
+    values, places = np.unique(ray, return_inverse=True)
+    return _is_ray(cone, np.array([float(simplest(v, 1e-9)) for v in values.tolist()])[places])
+
+
+def _exactly(lp: LP) -> rational.Verdict:
+    lower, upper = np.r_[lp.lower, lp.row_lower], np.r_[lp.upper, lp.row_upper]
+    cost, lower, upper = map(rational.exact_numbers, (lp.cost, lower, upper))
+    return rational.minimize(cost, rational.exact_rows(lp.matrix), lower, upper, _EXACT_BUDGET)
+
+
+def _is_ray(cone: LP, ray: Array) -> bool:
+    activity = cone.matrix @ ray
+    slack = (np.diff(cone.matrix.indptr) + 4) * EPS * (abs(cone.matrix) @ np.abs(ray))
+    keeps_rows = ((activity >= cone.row_lower - slack) & (activity <= cone.row_upper + slack)).all()
+    return bool(keeps_rows and cone.cost @ ray < -1e-14 * (np.abs(cone.cost) @ np.abs(ray)))

@@ -1,0 +1,1 @@
+"""The problem as written, the problem that algorithms see, and what feasible means."""

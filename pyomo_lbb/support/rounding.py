@@ -1,0 +1,88 @@
+"""Floating-point numbers, and the numbers that their authors meant."""
+
+import math
+from collections.abc import Sequence
+from fractions import Fraction
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+EPS = 2.0**-52
+#: Whole numbers below this are stored and added exactly.
+MAX_EXACT = 2.0**53
+
+
+def is_whole(values: Any) -> Any:
+    """Which values are integers that carry no rounding error. Infinity counts as one."""
+    return (values == np.round(values)) & ((np.abs(values) < MAX_EXACT) | np.isinf(values))
+
+
+def simplest(value: float, error: float) -> Fraction:
+    """The shortest decimal within ``error`` of ``value``, or a much simpler fraction there.
+
+    >>> str(simplest(0.1 + 0.2, 1e-15)), str(simplest(1e7 + 1 / 3 - 1e7, 1e-8))
+    ('3/10', '1/3')
+    """
+    if abs(value) <= error:
+        return Fraction(0)
+    texts = (f"{value:.{digits}e}" for digits in range(17))
+    decimal = Fraction(next(text for text in texts if abs(float(text) - value) <= error))
+    fraction = Fraction(value).limit_denominator(max(int(decimal.denominator ** (1 / 3)), 1))
+    is_close = abs(float(fraction) - value) <= error
+    return fraction if is_close and decimal.denominator > 1000 else decimal
+
+
+@lru_cache(4096)
+def as_written(value: float) -> Fraction | float:
+    """The number that ``value`` most likely stands for. An infinite one stays a float."""
+    if math.isinf(value):
+        return value
+    return Fraction(value) if value.is_integer() else simplest(value, 2 * math.ulp(value))
+
+
+def clean_sum(addends: Sequence[float]) -> tuple[float, float]:
+    """A sum and its uncertainty. What cancelling terms leave is rounded to a short decimal.
+
+    >>> clean_sum([0.1, 0.2, -0.3])[0], clean_sum([1e7 + 0.2, -1e7])[0]
+    (0.0, 0.2)
+    """
+    total = sum(addends)
+    if not math.isfinite(total) or 16 * abs(total) >= sum(map(abs, addends)):
+        return total, 0.0
+    total = math.fsum(addends)
+    error = 2 * EPS * sum(abs(a) for a in addends if a % 1 or abs(a) >= MAX_EXACT)
+    # Large addends that cancel exactly leave the others as they are.
+    if not error or total in addends:
+        return total, 0.0
+    return float(simplest(total, error)), 2 * error
+
+
+def clean_differences(first: Any, second: Any, tolerance: Any) -> Any:
+    """``first - second`` as :func:`clean_sum` has it, and 0 where it is within ``tolerance``."""
+    difference = np.where(np.abs(first - second) <= tolerance, 0, first - second)
+    for k in np.flatnonzero((difference != 0) & (16 * np.abs(difference) < np.abs(second))):
+        difference[k] = clean_sum([float(first[k]), -float(second[k])])[0]
+    return difference
+
+
+def ordinary_magnitude(values: Any) -> float:
+    """The size of the small entries, unmoved by penalties above or a few specks below.
+
+    It is the first decile of the distinct nonzero magnitudes, and 1 if there are none.
+    """
+    magnitudes = np.unique(np.abs(values[:: 1 + len(values) // 20_000]))
+    magnitudes = magnitudes[magnitudes > 1e-15 * magnitudes.max(initial=0)]
+    return float(magnitudes[len(magnitudes) // 10]) if len(magnitudes) else 1.0
+
+
+def telling_magnitude(costs: Any) -> float:
+    """The size of what tells points apart, also where a penalty is added to every cost.
+
+    It is the ordinary magnitude, or the width of the clusters that the costs form if that is less.
+    """
+    magnitudes = np.unique(np.abs(costs[:: 1 + len(costs) // 20_000]))
+    steps = np.diff(magnitudes)
+    steps = np.sort(steps[steps > 8 * EPS * magnitudes[1:]])
+    width = steps[(len(steps) - 1) // 2] * len(magnitudes) if len(steps) else math.inf
+    return float(min(ordinary_magnitude(costs), width))

@@ -1,0 +1,117 @@
+"""Threads: how many there are, a pool that outlives the main one, and BLAS's share of them."""
+
+import os
+import threading
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future
+from contextlib import contextmanager
+from functools import cache
+from queue import SimpleQueue
+from typing import Any
+
+#: Below this order, waking BLAS threads costs more than they save.
+_BLAS_THREADS_FROM_ORDER = 1000
+
+
+def processors() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+class Workers:
+    """A small pool. ``ThreadPoolExecutor`` refuses all work once the main thread has ended."""
+
+    def __init__(self, count: int) -> None:
+        self._jobs: SimpleQueue[Any] = SimpleQueue()
+        self._count = 0
+        for _ in range(count):
+            try:
+                threading.Thread(target=_work, args=(self._jobs,)).start()
+            except RuntimeError:  # the system or the interpreter allows no more threads
+                break
+            self._count += 1
+
+    def __del__(self) -> None:
+        self.close()
+
+    def submit(self, job: Callable[[], Any]) -> Future[Any]:
+        """Without a thread, the job runs at once."""
+        future: Future[Any] = Future()
+        if self._count:
+            self._jobs.put((job, future))
+        else:
+            _run(job, future)
+        return future
+
+    def close(self) -> None:
+        """Let the threads end after their present jobs, without waiting for them."""
+        for _ in range(self._count):
+            self._jobs.put(None)
+        self._count = 0
+
+
+def _work(jobs: SimpleQueue[Any]) -> None:
+    while item := jobs.get():
+        _run(*item)
+        del item  # or the job would keep its pool alive
+
+
+def _run(job: Callable[[], Any], future: Future[Any]) -> None:
+    try:
+        future.set_result(job())
+    except BaseException as error:
+        future.set_exception(error)
+
+
+class _BlasLimits:
+    """BLAS has one thread count for the process. The last run to end restores it."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._requests: list[int] = []
+        self._original: Any = None
+
+    @contextmanager
+    def at_most(self, threads: int) -> Iterator[None]:
+        self._change(self._requests.append, threads)
+        try:
+            yield
+        finally:
+            self._change(self._requests.remove, threads)
+
+    def after_fork(self) -> None:
+        self._lock = threading.Lock()
+
+    def _change(self, edit: Callable[[int], None], threads: int) -> None:
+        with self._lock:
+            edit(threads)
+            if self._requests:
+                limiter = _controller().limit(limits=min(self._requests), user_api="blas")
+                self._original = self._original or limiter
+            else:
+                self._original.restore_original_limits()
+                self._original = None
+
+
+@cache
+def _controller() -> Any:
+    # SciPy brings a BLAS of its own, which the controller finds only once it is loaded.
+    import scipy.linalg  # noqa: F401
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
+
+
+_BLAS = _BlasLimits()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_BLAS.after_fork)
+
+
+@contextmanager
+def blas_threads(order: int, threads: int | None) -> Iterator[None]:
+    """Limit BLAS to what pays for matrices of this order."""
+    limit = 1 if order < _BLAS_THREADS_FROM_ORDER else threads
+    if limit is None:
+        yield
+        return
+    with _BLAS.at_most(limit):
+        yield

@@ -1,0 +1,33 @@
+"""Badly scaled models against exact arithmetic. ``benchmarks/scaling.py`` runs many more."""
+
+import json
+import subprocess
+import sys
+
+import pytest
+
+from pyomo_lbb.exact import milp
+from tests import differential
+from tests.support import release
+
+
+@pytest.mark.parametrize("first", range(0, 120, 15))
+def test_no_route_is_wrong(first):
+    counts, wrong = differential.survey(range(first, first + 15))
+    assert wrong == []
+    assert counts["solve: right"] == 15
+
+
+@pytest.mark.parametrize("first", range(1000, 1120, 30))
+def test_the_word_of_highs_is_checked(first, monkeypatch):
+    monkeypatch.setattr(milp, "TINY_INTEGERS", 0)
+    monkeypatch.setattr(milp, "FIRST_TRY_NONZEROS", 0)
+    assert differential.survey(range(first, first + 30), ["solve"])[1] == []
+
+
+def test_it_catches_the_faults_of_the_first_release(tmp_path):
+    command = [sys.executable, differential.__file__, "150", "solve", "bound"]
+    output = subprocess.check_output(command, env=release(tmp_path), cwd=tmp_path)
+    complaints = " ".join(json.loads(output))
+    for kind in ("the point misses", "the bound", "is unbounded, but"):
+        assert kind in complaints
