@@ -28,6 +28,13 @@ def references():
             yield lbb.read(instance(row["file"]), "maxcut" if is_graph else None), row
 
 
+def league():
+    """The path of each instance in ``league/``, with its row of ``league.csv``."""
+    with instance("league/league.csv").open() as file:
+        for row in csv.DictReader(file):
+            yield instance(f"league/{row['file']}"), row
+
+
 def best_time(function, repeats=3):
     """The least time of several calls, and the last result."""
     times = []

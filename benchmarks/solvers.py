@@ -12,7 +12,7 @@ from common import fresh_processes, print_table, references
 import pyomo_lbb as lbb
 from pyomo_lbb.backends import highs
 from pyomo_lbb.backends.lp import LP
-from pyomo_lbb.bounds.result import relative_gap
+from pyomo_lbb.support.progress import relative_gap
 from pyomo_lbb.support.threads import processors
 
 SECONDS = float(sys.argv[1]) if len(sys.argv) > 1 else 60

@@ -14,6 +14,7 @@ import pyomo_lbb as lbb
 from pyomo_lbb.backends import highs
 from pyomo_lbb.bounds.splitting.fused import FusedStep
 from pyomo_lbb.bounds.splitting.lifting import Lifting
+from pyomo_lbb.model.bqp import problem_of
 from pyomo_lbb.relaxation.lifted import build_lifted
 from pyomo_lbb.relaxation.plan import plan_relaxation
 from pyomo_lbb.structure.zero_products import zero_matrix
@@ -31,7 +32,9 @@ print(times[0] - times[1])
 
 def fastest_highs(problem):
     """The time of ``run`` alone. Building the LP is not counted, and nothing is proved."""
-    lp = build_lifted(problem, plan_relaxation(problem, "lbb_prime")).as_lp()
+    lp = build_lifted(
+        problem_of(problem), plan_relaxation(problem_of(problem), "lbb_prime")
+    ).as_lp()
     best, winner = 120.0, None
     for name in ("pdlp", "hipdlp", "ipx") if problem.name[0] == "Q" else ("hipdlp", "pdlp", "ipx"):
         for _ in range(2):
@@ -47,8 +50,12 @@ def fastest_highs(problem):
 
 def step_over_copy(problem):
     """One iteration, over one copy of the whole square matrix in the same precision."""
-    plan = plan_relaxation(problem, "lbb_prime")
-    step = FusedStep(Lifting(problem, plan, zero_matrix(problem, plan.network)), np.float32, 1)
+    plan = plan_relaxation(problem_of(problem), "lbb_prime")
+    step = FusedStep(
+        Lifting(problem_of(problem), plan, zero_matrix(problem_of(problem), plan.network)),
+        np.float32,
+        1,
+    )
     state, anchor, image = (step.pack(step.raw_cost) for _ in range(3))
     iteration = best_time(lambda: step.advance(state, anchor, image, 1.0, 0, 98), 5)[0] / 100
     source, target = np.ones((2, problem.size + 1, problem.size + 1), np.float32)

@@ -7,6 +7,7 @@ interface; every other module is private. They load on first use, so that the im
 from importlib import import_module as _import_module
 from typing import TYPE_CHECKING, Any
 
+from pyomo_lbb.compatibility import serve_old_paths as _serve_old_paths
 from pyomo_lbb.errors import (
     FormatError,
     LBBError,
@@ -22,20 +23,23 @@ from pyomo_lbb.plugins import reformulate as _reformulate  # noqa: F401
 from pyomo_lbb.plugins import relax as _relax  # noqa: F401
 from pyomo_lbb.plugins import solver as _solver  # noqa: F401
 from pyomo_lbb.plugins import spanning_set as _spanning_set  # noqa: F401
+from pyomo_lbb.support.version import VERSION as _VERSION
 
 if TYPE_CHECKING:
     from pyomo_lbb import generators, qspp
-    from pyomo_lbb.api import bound, solve, verify
-    from pyomo_lbb.bounds.result import BoundResult, Progress, SolveResult, Status
+    from pyomo_lbb.api import bound, read, solve, verify
+    from pyomo_lbb.bounds.bound_result import BoundResult
     from pyomo_lbb.experiments.compare import compare
     from pyomo_lbb.experiments.study import Study
-    from pyomo_lbb.formats import read
-    from pyomo_lbb.plugins.construction import to_pyomo
-    from pyomo_lbb.plugins.extraction import from_pyomo
-    from pyomo_lbb.problem import BQP
+    from pyomo_lbb.model.bqp import BQP
+    from pyomo_lbb.modeling.reading import from_pyomo
+    from pyomo_lbb.modeling.to_pyomo import to_pyomo
     from pyomo_lbb.proof.certificate import Certificate
+    from pyomo_lbb.search.solve_result import SolveResult
+    from pyomo_lbb.support.progress import Progress, Status
 
-__version__ = "0.1.0"
+__version__ = _VERSION
+_serve_old_paths()
 
 __all__ = [
     "BQP",
@@ -66,19 +70,19 @@ __all__ = [
 
 _MODULES = ("generators", "qspp")
 _HOMES = {
-    "BQP": "problem",
-    "BoundResult": "bounds.result",
+    "BQP": "model.bqp",
+    "BoundResult": "bounds.bound_result",
     "Certificate": "proof.certificate",
-    "Progress": "bounds.result",
-    "SolveResult": "bounds.result",
-    "Status": "bounds.result",
+    "Progress": "support.progress",
+    "SolveResult": "search.solve_result",
+    "Status": "support.progress",
     "Study": "experiments.study",
     "bound": "api",
     "compare": "experiments.compare",
-    "from_pyomo": "plugins.extraction",
-    "read": "formats",
+    "from_pyomo": "modeling.reading",
+    "read": "api",
     "solve": "api",
-    "to_pyomo": "plugins.construction",
+    "to_pyomo": "modeling.to_pyomo",
     "verify": "api",
 }
 

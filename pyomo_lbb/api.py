@@ -1,23 +1,28 @@
-"""The entry points that take a Pyomo model or a BQP."""
+"""The public functions on Pyomo models, files and ``BQP`` objects."""
 
 from __future__ import annotations
 
+import os
 from collections.abc import Callable
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from pyomo_lbb.bounds.result import BoundResult, Progress, SolveResult
-from pyomo_lbb.bounds.watch import Stop, Watch
-from pyomo_lbb.checks import check_callback, check_range
-from pyomo_lbb.errors import OptionError
-from pyomo_lbb.memory import default_limit
-from pyomo_lbb.methods import MAX_POINTS
+from pyomo_lbb.errors import ModelError, OptionError
+from pyomo_lbb.support.checks import check_callback, check_range
+from pyomo_lbb.support.choices import MAX_POINTS
+from pyomo_lbb.support.limits import Limits, Stop
+from pyomo_lbb.support.memory import default_limit
+from pyomo_lbb.support.progress import Progress
 
 # The numerics load inside the functions, once the clock runs.
 if TYPE_CHECKING:
-    from pyomo_lbb.arrays import Array
+    from pyomo_lbb.bounds.bound_result import BoundResult
     from pyomo_lbb.linearization.matrices import MatrixSet
-    from pyomo_lbb.problem import BQP
+    from pyomo_lbb.model.bqp import BQP
+    from pyomo_lbb.model.problem import Problem
     from pyomo_lbb.proof.certificate import Certificate
+    from pyomo_lbb.search.solve_result import SolveResult
+    from pyomo_lbb.support.arrays import Array
 
 
 def bound(
@@ -84,7 +89,7 @@ def bound(
     >>> verify(triangle, result.certificate) == result.value
     True
     """
-    watch = _watch(time_limit, callback)
+    limits = _limits(time_limit, callback)
     from pyomo_lbb.bounds.dispatch import compute_bound
     from pyomo_lbb.bounds.request import Request
 
@@ -102,8 +107,8 @@ def bound(
         max_points=max_points,
         threads=threads,
     )
-    with watch.running(f"{problem.name}, {method}" if progress else None):
-        return compute_bound(problem, request, watch)
+    with limits.running(f"{problem.name}, {method}" if progress else None):
+        return compute_bound(problem, request, limits)
 
 
 def verify(
@@ -170,11 +175,12 @@ def solve(
     >>> result.objective, result.bound, result.x.tolist()
     (-2.0, -2.0, [0.0, 1.0, 0.0])
     """
-    watch = _watch(time_limit, callback)
-    from pyomo_lbb.exact.dispatch import compute_optimum
-    from pyomo_lbb.exact.settings import Settings
-    from pyomo_lbb.plugins.extraction import extract, unread_result
-    from pyomo_lbb.problem import BQP
+    limits = _limits(time_limit, callback)
+    from pyomo_lbb.model.bqp import BQP, problem_of
+    from pyomo_lbb.modeling.reading import extract
+    from pyomo_lbb.modeling.solutions import unread_result
+    from pyomo_lbb.search.dispatch import compute_optimum
+    from pyomo_lbb.search.settings import Settings
 
     settings = Settings(
         rel_gap=rel_gap,
@@ -185,34 +191,66 @@ def solve(
         max_node_memory=max_node_memory,
         threads=threads,
     )
-    if not isinstance(problem, BQP):
+    if isinstance(problem, BQP):
+        problem = problem_of(problem)
+    else:
         try:
-            problem = extract(problem, check_time=watch.check_overrun).problem
+            problem = extract(problem, check_time=limits.check_overrun).problem
         except Stop as stop:
-            return unread_result(problem, stop.status, watch.seconds)
-    with watch.running(problem.name if progress else None):
-        return compute_optimum(problem, settings, watch, warm_start)
+            return unread_result(problem, stop.status, limits.seconds)
+    with limits.running(problem.name if progress else None):
+        return compute_optimum(problem, settings, limits, warm_start)[0]
 
 
-def _watch(time_limit: float | None, callback: Any) -> Watch:
+def read(path: str | os.PathLike[str], format: str | None = None) -> BQP:
+    """Read an instance file, which may be gzipped.
+
+    ``format`` is ``qaplib``, ``qplib``, ``biqmac``, ``maxcut``, ``lp`` or ``mps``. By default the
+    extension decides. Content never does, as a Biq Mac matrix and a max-cut graph look alike.
+
+    Raises
+    ------
+    FormatError
+        If the file is missing or malformed. The message names the file and line.
+    ModelError
+        If it multiplies variables that are not binary.
+    SizeLimitError
+        If it declares a size past the limits of its format.
+    """
+    import numpy as np
+
+    from pyomo_lbb.formats import parse
+    from pyomo_lbb.model.bqp import BQP, bqp_of
+    from pyomo_lbb.reductions.standard_form import standard_form
+
+    try:
+        with np.errstate(over="ignore", invalid="ignore"):  # what overflows is refused
+            found = parse(Path(path), format)
+            return found if isinstance(found, BQP) else bqp_of(standard_form(found).problem)
+    except ModelError as error:
+        raise ModelError(f"{path}: {error}") from None
+
+
+def _limits(time_limit: float | None, callback: Any) -> Limits:
     check_range("time_limit", time_limit, 0, optional=True)
     check_callback(callback)
-    return Watch(time_limit, callback)
+    return Limits(time_limit, callback)
 
 
 def _read(
     given: Any, variables: Any = None, matrices: Any = None, points: Any = None
-) -> tuple[BQP, MatrixSet | None, Array | None]:
+) -> tuple[Problem, MatrixSet | None, Array | None]:
     from pyomo_lbb.linearization.matrices import collect_matrices
-    from pyomo_lbb.problem import BQP
+    from pyomo_lbb.model.bqp import BQP, problem_of
     from pyomo_lbb.structure.points import checked_points
 
     if not isinstance(given, BQP):
-        from pyomo_lbb.plugins.arguments import read_with_options
+        from pyomo_lbb.modeling.arguments import read_with_options
 
         return read_with_options(given, variables, matrices, points)
     if variables is not None:
         raise OptionError("variables orders the Vars of a Pyomo model. Leave it out for a BQP.")
     if matrices is not None:
         matrices = collect_matrices(matrices(given) if callable(matrices) else matrices, given.size)
-    return given, matrices, None if points is None else checked_points(given, points)
+    problem = problem_of(given)
+    return problem, matrices, None if points is None else checked_points(problem, points)

@@ -11,10 +11,10 @@ import networkx as nx
 import numpy as np
 import scipy.sparse as sp
 
-from pyomo_lbb.arrays import Array, from_entries
 from pyomo_lbb.errors import OptionError
 from pyomo_lbb.formats.qaplib import assignment_problem
-from pyomo_lbb.problem import BQP
+from pyomo_lbb.model.bqp import BQP
+from pyomo_lbb.support.arrays import Array, from_entries
 
 __all__ = [
     "arc_costs",

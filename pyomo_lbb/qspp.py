@@ -17,11 +17,11 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from pyomo_lbb.arrays import Array, Sparse, row_entries
 from pyomo_lbb.errors import OptionError
 from pyomo_lbb.linearization import dag_costs, graphs
 from pyomo_lbb.linearization.dag_basis import DagBasis
 from pyomo_lbb.linearization.trees import source_tree, target_tree
+from pyomo_lbb.support.arrays import Array, Sparse, row_entries
 
 __all__ = [
     "Linearization",
@@ -161,7 +161,7 @@ def to_pyomo(G: Any, s: Any, t: Any, Q: Any) -> Any:
     ``x[k]`` belongs to the arc ``model.arcs[k]``. Where a cycle lies on an s-t walk, flow rows
     admit a path plus cycles, and an :class:`~pyomo_lbb.LBBWarning` says so.
     """
-    from pyomo_lbb.plugins.path_model import path_model
+    from pyomo_lbb.modeling.path_model import path_model
 
     return path_model(G, s, t, Q)
 

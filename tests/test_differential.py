@@ -6,7 +6,7 @@ import sys
 
 import pytest
 
-from pyomo_lbb.exact import milp
+from pyomo_lbb.search.milp import handover
 from tests import differential
 from tests.support import release
 
@@ -20,8 +20,8 @@ def test_no_route_is_wrong(first):
 
 @pytest.mark.parametrize("first", range(1000, 1120, 30))
 def test_the_word_of_highs_is_checked(first, monkeypatch):
-    monkeypatch.setattr(milp, "TINY_INTEGERS", 0)
-    monkeypatch.setattr(milp, "FIRST_TRY_NONZEROS", 0)
+    monkeypatch.setattr(handover, "TINY_INTEGERS", 0)
+    monkeypatch.setattr(handover, "FIRST_TRY_NONZEROS", 0)
     assert differential.survey(range(first, first + 30), ["solve"])[1] == []
 
 

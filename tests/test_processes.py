@@ -5,7 +5,7 @@ import sys
 
 import pytest
 
-from pyomo_lbb import memory
+from pyomo_lbb.support import memory
 from tests.support import run_python
 
 on_linux = pytest.mark.skipif(sys.platform != "linux", reason="it forks, or reads /proc")
@@ -85,7 +85,7 @@ def test_a_damaged_compile_cache(tmp_path):
 def test_the_memory_limit_knows_ulimit():
     code = """
         import resource
-        from pyomo_lbb.memory import default_limit
+        from pyomo_lbb.support.memory import default_limit
 
         resource.setrlimit(resource.RLIMIT_AS, (2 * 10**9, resource.RLIM_INFINITY))
         print(default_limit())

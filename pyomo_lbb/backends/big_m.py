@@ -5,8 +5,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_lbb.arrays import Array, Sparse, entry_rows, power_of_two, row_magnitudes, row_minima
 from pyomo_lbb.backends.lp import LP, finite_part
+from pyomo_lbb.support.arrays import (
+    Array,
+    Sparse,
+    entry_rows,
+    power_of_two,
+    row_magnitudes,
+    row_minima,
+)
 from pyomo_lbb.support.rounding import EPS, is_whole, simplest, telling_magnitude
 
 #: HiGHS tightens smaller coefficients itself.

@@ -9,9 +9,9 @@ from typing import Any
 import highspy
 import numpy as np
 
-from pyomo_lbb.arrays import Array, entry_rows
 from pyomo_lbb.backends.lp import LP
 from pyomo_lbb.errors import LBBError
+from pyomo_lbb.support.arrays import Array, entry_rows
 
 ModelStatus = highspy.HighsModelStatus
 #: HiGHS drops entries up to the first size by default, and up to the second at the least.

@@ -4,7 +4,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pyomo_lbb.arrays import Array, Sparse, entry_rows, power_of_two, row_magnitudes, row_minima
+from pyomo_lbb.support.arrays import (
+    Array,
+    Sparse,
+    entry_rows,
+    power_of_two,
+    row_magnitudes,
+    row_minima,
+)
 from pyomo_lbb.support.rounding import EPS, ordinary_magnitude
 
 #: A row whose entries span more than this is scaled for its small ones, up to a second span.

@@ -8,7 +8,7 @@ import math
 from fractions import Fraction
 from typing import Any, NamedTuple
 
-from pyomo_lbb.arrays import Array, Sparse, row_entries
+from pyomo_lbb.support.arrays import Array, Sparse, row_entries
 from pyomo_lbb.support.rounding import as_written
 
 Row = dict[int, Any]

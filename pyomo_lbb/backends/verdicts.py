@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_lbb.arrays import Array
 from pyomo_lbb.backends import highs, rational
 from pyomo_lbb.backends.lp import LP, cost_unit, finite_part
+from pyomo_lbb.support.arrays import Array
 from pyomo_lbb.support.rounding import EPS, simplest, telling_magnitude
 
 #: An LP with no more nonzeros than this is solved exactly, if so many operations will do.

@@ -8,29 +8,30 @@ import numpy as np
 
 from pyomo_lbb.backends import highs
 from pyomo_lbb.backends.verdicts import has_improving_ray
+from pyomo_lbb.bounds.best_bound import BestBound
+from pyomo_lbb.bounds.bound_result import BoundResult
 from pyomo_lbb.bounds.gilmore_lawler import generalized, gilmore_lawler
 from pyomo_lbb.bounds.identity import DENSE_COPIES
 from pyomo_lbb.bounds.lp_engine import BYTES_PER_NONZERO, LPEngine
-from pyomo_lbb.bounds.record import Record
 from pyomo_lbb.bounds.request import Request
-from pyomo_lbb.bounds.result import BoundResult, Status
 from pyomo_lbb.bounds.splitting.engine import memory_needed, run_splitting
 from pyomo_lbb.bounds.splitting.lifting import Layout
 from pyomo_lbb.bounds.splitting.run import has_time_for
 from pyomo_lbb.bounds.subproblems import Subproblems
 from pyomo_lbb.bounds.subproblems.general import InfeasibleRows
-from pyomo_lbb.bounds.watch import Stop, Watch
 from pyomo_lbb.errors import ModelError, OptionError
 from pyomo_lbb.linearization.matrices import MatrixSet, check_matrices
 from pyomo_lbb.linearization.sources import whole_spanning_set
-from pyomo_lbb.memory import check_memory
-from pyomo_lbb.methods import LP_METHODS
-from pyomo_lbb.problem import BQP
+from pyomo_lbb.model.problem import Problem
 from pyomo_lbb.proof.certificate import Certificate
 from pyomo_lbb.relaxation.lifted import build_lifted, estimate_nonzeros
 from pyomo_lbb.relaxation.plan import Plan, plan_relaxation, uncapped_product
 from pyomo_lbb.structure.network import find_network
 from pyomo_lbb.structure.paths import Paths
+from pyomo_lbb.support.choices import LP_METHODS
+from pyomo_lbb.support.limits import Limits, Stop
+from pyomo_lbb.support.memory import check_memory
+from pyomo_lbb.support.progress import Status
 from pyomo_lbb.support.threads import blas_threads
 
 #: HiGHS solves an LP with fewer nonzeros at once, and exactly.
@@ -42,12 +43,12 @@ _ROWS_PER_BINARY = 10
 _LEAST_SPLITTING_TOLERANCE = 1e-7
 
 
-def compute_bound(problem: BQP, request: Request, watch: Watch) -> BoundResult:
-    record = Record(problem, watch, request.tol, request.points)
+def compute_bound(problem: Problem, request: Request, limits: Limits) -> BoundResult:
+    best = BestBound(problem, limits, request.tol, request.points)
     try:
         with highs.borrowed_threads():
             status = (
-                _if_feasible(record, request) if has_ray(problem, watch) else _run(record, request)
+                _if_feasible(best, request) if has_ray(problem, limits) else _run(best, request)
             )
     except Stop as stop:
         status = stop.status
@@ -55,59 +56,59 @@ def compute_bound(problem: BQP, request: Request, watch: Watch) -> BoundResult:
         status = Status.INTERRUPTED
     except InfeasibleRows as failure:
         status = Status.INFEASIBLE
-        _offer_last(record, Certificate(y=failure.y, infeasible=True))
-    if status != Status.UNBOUNDED and record.best == -math.inf:
-        _offer_last(record, Certificate(y=np.zeros(len(problem.lower))))
-    if record.best == math.inf:
+        _offer_last(best, Certificate(y=failure.y, infeasible=True))
+    if status != Status.UNBOUNDED and best.minimum == -math.inf:
+        _offer_last(best, Certificate(y=np.zeros(len(problem.lower))))
+    if best.minimum == math.inf:
         status = Status.INFEASIBLE
     is_unbounded = status == Status.UNBOUNDED
     return BoundResult(
-        value=-problem._sign * math.inf if is_unbounded else record.value,
+        value=problem.report(-math.inf) if is_unbounded else best.value,
         status=status,
         method=request.method,
-        engine=record.engine,
-        seconds=watch.seconds,
-        iterations=record.iterations,
-        x=None if is_unbounded or status == Status.INFEASIBLE else record.x,
+        engine=best.engine,
+        seconds=limits.seconds,
+        iterations=best.iterations,
+        x=None if is_unbounded or status == Status.INFEASIBLE else best.x,
         names=problem.names,
-        history=() if is_unbounded else tuple(record.history),
-        certificate=None if is_unbounded else record.certificate,
+        history=() if is_unbounded else tuple(best.history),
+        certificate=None if is_unbounded else best.certificate,
     )
 
 
-def has_ray(problem: BQP, watch: Watch) -> bool:
+def has_ray(problem: Problem, limits: Limits) -> bool:
     """Whether the variables beside the binaries can lower the cost for ever, from any point."""
-    if not len(problem._extras):
+    if not len(problem.others):
         return False
     return has_improving_ray(
-        problem._with_product_columns(), watch.remaining + 1, watch.reason_to_stop
+        problem.with_product_columns(), limits.remaining + 1, limits.reason_to_stop
     )
 
 
-def _if_feasible(record: Record, request: Request) -> Status:
+def _if_feasible(best: BestBound, request: Request) -> Status:
     """A relaxation that has a ray is unbounded, unless it is infeasible."""
-    found = compute_bound(record.problem._without_costs(), request, record.watch.share(1))
-    record.engine, record.iterations = found.engine, found.iterations
+    found = compute_bound(best.problem.without_costs(), request, best.limits.share(1))
+    best.engine, best.iterations = found.engine, found.iterations
     if found.certificate is not None:
-        _offer_last(record, replace(found.certificate, infeasible=True))
+        _offer_last(best, replace(found.certificate, infeasible=True))
     return (
         Status.UNBOUNDED
-        if found.status == Status.CONVERGED and record.best < math.inf
+        if found.status == Status.CONVERGED and best.minimum < math.inf
         else found.status
     )
 
 
-def _offer_last(record: Record, certificate: Certificate) -> None:
+def _offer_last(best: BestBound, certificate: Certificate) -> None:
     with suppress(Stop):
-        record.offer(certificate)
+        best.offer(certificate)
 
 
-def _run(record: Record, request: Request) -> Status:
-    problem, method = record.problem, request.method
+def _run(best: BestBound, request: Request) -> Status:
+    problem, method = best.problem, request.method
     if not problem.size:
-        return _by_highs(record, plan_relaxation(problem, "rlt1"), MatrixSet.empty(0), request)
+        return _by_highs(best, plan_relaxation(problem, "rlt1"), MatrixSet.empty(0), request)
     if method in ("gl", "ggl"):
-        return _by_subproblems(record, request)
+        return _by_subproblems(best, request)
     zero_products = request.zero_products
     plan = plan_relaxation(
         problem, "rlt1" if method == "dnn" else method, zero_products=zero_products
@@ -119,18 +120,18 @@ def _run(record: Record, request: Request) -> Status:
     if obstacle and request.engine == "splitting":
         raise OptionError(f"The splitting engine does not take {obstacle}. Use engine='highs'.")
     if method == "dnn" or request.engine == "splitting":
-        return _by_splitting(record, plan, request)
+        return _by_splitting(best, plan, request)
     if request.engine == "auto" and not obstacle and _suits_splitting(problem, plan, request):
-        status = _by_splitting(record, plan, request)
+        status = _by_splitting(best, plan, request)
         is_stuck = status == Status.STALLED or (
             status == Status.ITERATION_LIMIT and request.max_iterations is None
         )
         if not is_stuck or _lp_bytes(problem, plan, matrices) > request.max_memory:
             return status
-    return _by_highs(record, plan, matrices, request)
+    return _by_highs(best, plan, matrices, request)
 
 
-def _matrices(problem: BQP, plan: Plan, request: Request) -> MatrixSet:
+def _matrices(problem: Problem, plan: Plan, request: Request) -> MatrixSet:
     matrices = request.matrices or MatrixSet.empty(problem.size)
     check_matrices(problem, matrices, request.points)
     if request.method != "lbb_star":
@@ -143,13 +144,13 @@ def _matrices(problem: BQP, plan: Plan, request: Request) -> MatrixSet:
     return matrices.joined(spanning)
 
 
-def _obstacle_to_splitting(problem: BQP, matrices: MatrixSet, method: str) -> str | None:
-    for row in np.flatnonzero(np.diff(problem._row_products.indptr))[:1]:
-        return f"the quadratic row {problem._row_names[row]!r}"
+def _obstacle_to_splitting(problem: Problem, matrices: MatrixSet, method: str) -> str | None:
+    for row in np.flatnonzero(np.diff(problem.row_products.indptr))[:1]:
+        return f"the quadratic row {problem.row_names[row]!r}"
     return "the rows of linearizable matrices" if len(matrices) or method == "lbb" else None
 
 
-def _suits_splitting(problem: BQP, plan: Plan, request: Request) -> bool:
+def _suits_splitting(problem: Problem, plan: Plan, request: Request) -> bool:
     layout, nonzeros = Layout.of(problem, plan), estimate_nonzeros(problem, plan)
     if memory_needed(layout, False) > request.max_memory:
         return False
@@ -163,15 +164,17 @@ def _suits_splitting(problem: BQP, plan: Plan, request: Request) -> bool:
     )
 
 
-def _lp_bytes(problem: BQP, plan: Plan, matrices: MatrixSet) -> float:
+def _lp_bytes(problem: Problem, plan: Plan, matrices: MatrixSet) -> float:
     return BYTES_PER_NONZERO * (estimate_nonzeros(problem, plan) + matrices.quadratic.nnz)
 
 
-def _subproblem_bytes(problem: BQP) -> float:
+def _subproblem_bytes(problem: Problem) -> float:
     return 8 * problem.size * (DENSE_COPIES * problem.size + 4 * len(problem.lower))
 
 
-def _smaller_route(problem: BQP, plan: Plan, matrices: MatrixSet, request: Request) -> str | None:
+def _smaller_route(
+    problem: Problem, plan: Plan, matrices: MatrixSet, request: Request
+) -> str | None:
     """Advice for a run that is too large: the strongest options that would fit, if any."""
     method = "" if request.method in LP_METHODS else "method='rlt1' with "
     if _lp_bytes(problem, plan, matrices) <= request.max_memory:
@@ -184,16 +187,16 @@ def _smaller_route(problem: BQP, plan: Plan, matrices: MatrixSet, request: Reque
     return None
 
 
-def _by_highs(record: Record, plan: Plan, matrices: MatrixSet, request: Request) -> Status:
-    record.engine, needed = "highs", _lp_bytes(record.problem, plan, matrices)
-    remedy = _smaller_route(record.problem, plan, matrices, request)
+def _by_highs(best: BestBound, plan: Plan, matrices: MatrixSet, request: Request) -> Status:
+    best.engine, needed = "highs", _lp_bytes(best.problem, plan, matrices)
+    remedy = _smaller_route(best.problem, plan, matrices, request)
     check_memory(needed, request.max_memory, "The LP", remedy)
-    record.watch.check()
-    return LPEngine(record, plan, matrices, request).run()
+    best.limits.check()
+    return LPEngine(best, plan, matrices, request).run()
 
 
-def _by_splitting(record: Record, plan: Plan, request: Request) -> Status:
-    record.engine, problem = "splitting", record.problem
+def _by_splitting(best: BestBound, plan: Plan, request: Request) -> Status:
+    best.engine, problem = "splitting", best.problem
     layout = Layout.of(problem, plan)
     needed = memory_needed(layout, request.method == "dnn")
     remedy = _smaller_route(problem, plan, MatrixSet.empty(problem.size), request)
@@ -201,25 +204,25 @@ def _by_splitting(record: Record, plan: Plan, request: Request) -> Status:
     if uncapped_product(problem, plan):
         needed = _lp_bytes(problem, plan, MatrixSet.empty(problem.size))
         check_memory(needed, request.max_memory, "The test for unboundedness", "use method='rlt1'")
-        lp, watch = build_lifted(problem, plan).as_lp(), record.watch
-        if has_improving_ray(lp, watch.remaining, watch.reason_to_stop):
-            return _if_feasible(record, request)
-    record.watch.check()
-    if not has_time_for(layout, record.watch):
+        lp, limits = build_lifted(problem, plan).as_lp(), best.limits
+        if has_improving_ray(lp, limits.remaining, limits.reason_to_stop):
+            return _if_feasible(best, request)
+    best.limits.check()
+    if not has_time_for(layout, best.limits):
         return Status.TIME_LIMIT
-    subproblems = Subproblems(problem, plan.network, request.zero_products, record.watch)
-    return run_splitting(record, plan, subproblems, request)
+    subproblems = Subproblems(problem, plan.network, request.zero_products, best.limits)
+    return run_splitting(best, plan, subproblems, request)
 
 
-def _by_subproblems(record: Record, request: Request) -> Status:
-    record.engine, problem = "subproblems", record.problem
+def _by_subproblems(best: BestBound, request: Request) -> Status:
+    best.engine, problem = "subproblems", best.problem
     if (needed := _subproblem_bytes(problem)) > request.max_memory:
         plan, matrices = plan_relaxation(problem, "rlt1"), MatrixSet.empty(problem.size)
         remedy = _smaller_route(problem, plan, matrices, request)
         check_memory(needed, request.max_memory, f"Method {request.method!r}", remedy)
-    subproblems = Subproblems(problem, find_network(problem), request.zero_products, record.watch)
+    subproblems = Subproblems(problem, find_network(problem), request.zero_products, best.limits)
     with blas_threads(problem.size, request.threads):
         if request.method == "gl":
-            return gilmore_lawler(record, subproblems)
+            return gilmore_lawler(best, subproblems)
         skew = "symmetric" if request.skew is None else request.skew
-        return generalized(record, subproblems, skew, request.max_iterations)
+        return generalized(best, subproblems, skew, request.max_iterations)

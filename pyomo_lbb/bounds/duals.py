@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from pyomo_lbb.arrays import Array
 from pyomo_lbb.backends import highs
 from pyomo_lbb.backends.highs import row_duals
 from pyomo_lbb.backends.lp import LP
+from pyomo_lbb.support.arrays import Array
 
 _MARGIN = 1e-9
 

@@ -5,53 +5,53 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_lbb.arrays import Array, as_sparse
+from pyomo_lbb.bounds.best_bound import BestBound
 from pyomo_lbb.bounds.identity import Identity
-from pyomo_lbb.bounds.record import Record
-from pyomo_lbb.bounds.result import Status
 from pyomo_lbb.bounds.subproblems import Subproblems
 from pyomo_lbb.errors import OptionError
+from pyomo_lbb.support.arrays import Array, as_sparse
+from pyomo_lbb.support.progress import Status
 
 MAX_PASSES = 500
 SKEWS = ("symmetric", "triangular")
 
 
-def gilmore_lawler(record: Record, subproblems: Subproblems) -> Status:
+def gilmore_lawler(best: BestBound, subproblems: Subproblems) -> Status:
     identity = Identity(subproblems)
-    _one_pass(identity, record)
-    record.offer(*identity.complete())
+    _one_pass(identity, best)
+    best.offer(*identity.complete())
     return Status.CONVERGED
 
 
-def generalized(record: Record, subproblems: Subproblems, skew: Any, passes: int | None) -> Status:
+def generalized(best: BestBound, subproblems: Subproblems, skew: Any, passes: int | None) -> Status:
     """Pass after pass, until the gains that are still to come are within the tolerance."""
-    reshuffle = _reshuffler(skew, record.problem.size)
+    reshuffle = _reshuffler(skew, best.problem.size)
     identity, previous, checked = Identity(subproblems), np.inf, 0
     last = MAX_PASSES if passes is None else passes
     while True:
-        gain = _one_pass(identity, record)
+        gain = _one_pass(identity, best)
         # The gains of later passes, were they to keep shrinking at this rate.
         to_come = gain / (1 - min(gain / previous, 0.99)) if gain else 0.0
         previous = gain
-        is_settled = checked > 0 and to_come <= record.allowed_gap(record.best)
-        reason = record.watch.reason_to_stop()
-        if is_settled or reason or record.iterations >= min(last, 1.2 * checked):
-            record.offer(*identity.complete())
-            checked = record.iterations
+        is_settled = checked > 0 and to_come <= best.allowed_gap(best.minimum)
+        reason = best.limits.reason_to_stop()
+        if is_settled or reason or best.iterations >= min(last, 1.2 * checked):
+            best.offer(*identity.complete())
+            checked = best.iterations
         if is_settled:
             return Status.CONVERGED
-        if reason or record.iterations >= last:
+        if reason or best.iterations >= last:
             return reason or Status.ITERATION_LIMIT
         R = np.where(subproblems.excluded, 0, identity.R)
         identity.R = np.where(subproblems.excluded, np.inf, reshuffle(R))
 
 
-def _one_pass(identity: Identity, record: Record) -> float:
+def _one_pass(identity: Identity, best: BestBound) -> float:
     """Move what each subproblem finds into the linear costs, and return the sum of the changes."""
     before = identity.linear.copy()
     identity.shift(identity.subproblems.columns(identity.R))
     identity.charge_negatives()
-    record.iterations += 1
+    best.iterations += 1
     return float(np.abs(identity.linear - before).sum())
 
 

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from pyomo_lbb.arrays import Array, entry_rows
 from pyomo_lbb.bounds.subproblems import Subproblems
 from pyomo_lbb.proof.certificate import Certificate
 from pyomo_lbb.structure.sides import weighted_sides
+from pyomo_lbb.support.arrays import Array, entry_rows
 
 #: Dense float matrices of order m that an identity, its passes and its check hold at once.
 DENSE_COPIES = 5
@@ -27,8 +27,8 @@ class Identity:
         problem = self.problem = subproblems.problem
         self.subproblems, count = subproblems, len(problem.lower)
         start = start or Certificate(y=np.zeros(count))
-        self.start = start = replace(start, y=start.y * (np.diff(problem._row_products.indptr) > 0))
-        self.weight = 0 if start.infeasible else problem._sign
+        self.start = start = replace(start, y=start.y * (np.diff(problem.row_products.indptr) > 0))
+        self.weight = 0 if start.infeasible else 1
         self.R = R = problem.Q.toarray()
         if self.weight != 1:
             R *= self.weight
@@ -68,9 +68,9 @@ class Identity:
 
     def complete(self) -> tuple[Certificate, Array]:
         """Minimise the linear part over the rows. Return the certificate and the minimiser."""
-        extras = self.problem._extras
-        others = self.weight * extras.cost - self.start.y @ extras.columns
-        y, x = self.subproblems.whole(self.linear, others)
+        others = self.problem.others
+        reduced = self.weight * others.cost - self.start.y @ others.columns
+        y, x = self.subproblems.whole(self.linear, reduced)
         return self.certificate(self.start.y + y), x
 
     def certificate(self, y: Array) -> Certificate:
@@ -80,7 +80,7 @@ class Identity:
         )
 
     def _subtract_start(self) -> None:
-        start, R, A, products = self.start, self.R, self.problem.A, self.problem._row_products
+        start, R, A, products = self.start, self.R, self.problem.A, self.problem.row_products
         if start.y.any():
             self.linear -= start.y @ A
             pairs = np.divmod(products.indices, self.problem.size)

@@ -7,25 +7,25 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_lbb.arrays import Array
 from pyomo_lbb.backends import highs
 from pyomo_lbb.backends.highs import row_duals
 from pyomo_lbb.backends.lp import cost_unit
 from pyomo_lbb.backends.verdicts import has_improving_ray
+from pyomo_lbb.bounds.best_bound import BestBound
 from pyomo_lbb.bounds.duals import duals_with_margin, infeasibility_duals
 from pyomo_lbb.bounds.identity import DENSE_COPIES, Identity
 from pyomo_lbb.bounds.multipliers import certificate_from_duals, without_matrices
-from pyomo_lbb.bounds.record import Record
 from pyomo_lbb.bounds.request import Request
-from pyomo_lbb.bounds.result import Status
 from pyomo_lbb.bounds.subproblems import Subproblems
 from pyomo_lbb.errors import SizeLimitError
 from pyomo_lbb.linearization.matrices import MatrixSet
-from pyomo_lbb.memory import check_memory
 from pyomo_lbb.proof.certificate import Certificate
 from pyomo_lbb.relaxation.lifted import build_lifted
 from pyomo_lbb.relaxation.plan import Plan
 from pyomo_lbb.structure.points import enumerate_points
+from pyomo_lbb.support.arrays import Array
+from pyomo_lbb.support.memory import check_memory
+from pyomo_lbb.support.progress import Status
 
 BYTES_PER_NONZERO = 300
 _SIMPLEX_NONZEROS = 5_000
@@ -39,49 +39,49 @@ _NO_OPTIMUM = (
 
 
 class LPEngine:
-    def __init__(self, record: Record, plan: Plan, matrices: MatrixSet, request: Request) -> None:
-        self.record, self.plan, self.matrices, self.request = record, plan, matrices, request
-        problem = self.problem = record.problem
+    def __init__(self, best: BestBound, plan: Plan, matrices: MatrixSet, request: Request) -> None:
+        self.best, self.plan, self.matrices, self.request = best, plan, matrices, request
+        problem = self.problem = best.problem
         self.lifted = build_lifted(problem, plan, matrices)
         self._unit = cost_unit(self.lifted.cost)
         lp, self._scale = self.lifted.as_lp().equilibrated()
         self.lp = replace(lp, cost=lp.cost / self._unit)
-        self._extras = problem.size + np.arange(len(problem._extras))
+        self._other_columns = problem.size + np.arange(len(problem.others))
 
     def run(self) -> Status:
-        record, watch = self.record, self.record.watch
+        best, limits = self.best, self.best.limits
         if not len(self.lp.cost):
-            record.offer(Certificate(y=self._duals_of_empty_rows(), infeasible=True))
-            record.offer(Certificate(y=np.zeros(len(self.problem.lower))), np.zeros(0))
+            best.offer(Certificate(y=self._duals_of_empty_rows(), infeasible=True))
+            best.offer(Certificate(y=np.zeros(len(self.problem.lower))), np.zeros(0))
             return Status.CONVERGED
         for options in self._attempts():
-            watch.check()
-            solver = highs.load(self.lp, **options, **self._limits())
-            highs.run(solver, watch.reason_to_stop)
+            limits.check()
+            solver = highs.load(self.lp, **options, **self._limit_options())
+            highs.run(solver, limits.reason_to_stop)
             status, info = solver.getModelStatus(), solver.getInfo()
             counts = (
                 info.simplex_iteration_count,
                 info.ipm_iteration_count,
                 info.pdlp_iteration_count,
             )
-            record.iterations += max(*counts, 0)
+            best.iterations += max(*counts, 0)
             if status in _NO_OPTIMUM:
                 self._offer_infeasibility()
                 if status != highs.ModelStatus.kInfeasible and has_improving_ray(
-                    self.lifted.as_lp(), watch.remaining, watch.reason_to_stop
+                    self.lifted.as_lp(), limits.remaining, limits.reason_to_stop
                 ):
                     return Status.UNBOUNDED
                 continue
             is_optimal, estimate = status == highs.ModelStatus.kOptimal, self._estimate(solver)
             if solver.getSolution().dual_valid:
                 self._offer(solver, is_optimal, is_rough="kkt_tolerance" in options)
-            if is_optimal and record.has_converged(estimate):
+            if is_optimal and best.has_converged(estimate):
                 return Status.CONVERGED
             if status == highs.ModelStatus.kTimeLimit:
                 return Status.TIME_LIMIT
             if status == highs.ModelStatus.kIterationLimit:
                 return Status.ITERATION_LIMIT
-        return watch.reason_to_stop() or Status.STALLED
+        return limits.reason_to_stop() or Status.STALLED
 
     def _attempts(self) -> Iterator[dict[str, Any]]:
         """HiGHS options that suit the LP, each more exact and slower than the one before."""
@@ -101,18 +101,21 @@ class LPEngine:
                 accuracies = (tol / 3, tol / 30, tol / 1000)
                 yield from ({"solver": name, "kkt_tolerance": a} for a in accuracies if a > 1e-9)
         if nonzeros > _SIMPLEX_NONZEROS and has_products:
-            yield {"solver": "ipx", "run_crossover": "choose" if len(self._extras) else "off"}
+            yield {
+                "solver": "ipx",
+                "run_crossover": "choose" if len(self._other_columns) else "off",
+            }
             yield {"solver": "ipx", "run_crossover": "on"}
         yield {"solver": "simplex"}
         exact = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
         yield {"solver": "simplex", "presolve": "off", **exact}
 
-    def _limits(self) -> dict[str, Any]:
-        limits: dict[str, Any] = {"time_limit": 0.95 * self.record.watch.remaining}
+    def _limit_options(self) -> dict[str, Any]:
+        options: dict[str, Any] = {"time_limit": 0.95 * self.best.limits.remaining}
         if most := self.request.max_iterations:
-            left = min(max(most - self.record.iterations, 1), 2**31 - 1)
-            limits |= {f"{name}_iteration_limit": left for name in ("simplex", "ipm", "pdlp")}
-        return limits
+            left = min(max(most - self.best.iterations, 1), 2**31 - 1)
+            options |= {f"{name}_iteration_limit": left for name in ("simplex", "ipm", "pdlp")}
+        return options
 
     def _estimate(self, solver: Any) -> float:
         """The optimum, as the primal solution and its violation of the rows suggest."""
@@ -126,11 +129,13 @@ class LPEngine:
 
     def _offer(self, solver: Any, is_optimal: bool, *, is_rough: bool) -> None:
         x = np.clip(solver.getSolution().col_value[: self.problem.size], 0, 1)
-        duals = duals_with_margin(solver, self.lp, self._extras[: len(self._extras) * is_optimal])
+        duals = duals_with_margin(
+            solver, self.lp, self._other_columns[: len(self._other_columns) * is_optimal]
+        )
         self._prove(self._certificate(self._unit * duals), x, is_rough=is_rough or not is_optimal)
 
     def _offer_infeasibility(self) -> None:
-        duals = infeasibility_duals(self.lp, self._extras, self.record.watch.remaining)
+        duals = infeasibility_duals(self.lp, self._other_columns, self.best.limits.remaining)
         self._prove(replace(self._certificate(duals), infeasible=True), None, is_rough=False)
 
     def _certificate(self, duals: Array) -> Certificate:
@@ -142,7 +147,7 @@ class LPEngine:
         elif self.plan.network or (is_rough and self._is_dense):
             self._offer_dense(certificate, x, is_rough=is_rough)
         else:
-            self.record.offer(certificate, x)
+            self.best.offer(certificate, x)
 
     def _offer_dense(self, start: Certificate | None, x: Array | None, *, is_rough: bool) -> None:
         """Repair the multipliers, and add those that rule out a network's zero products."""
@@ -151,7 +156,7 @@ class LPEngine:
             identity.repair()
         else:
             identity.charge_negatives()
-        self.record.offer(identity.complete()[0], x)
+        self.best.offer(identity.complete()[0], x)
 
     def _duals_of_empty_rows(self) -> Array:
         return 1.0 * (self.problem.lower > 0) - (self.problem.upper < 0)
@@ -166,7 +171,7 @@ class LPEngine:
         needed = 8 * DENSE_COPIES * self.problem.size**2
         check_memory(needed, self.request.max_memory, "The certificate")
         plan = self.plan
-        return Subproblems(self.problem, plan.network, plan.zero_products, self.record.watch)
+        return Subproblems(self.problem, plan.network, plan.zero_products, self.best.limits)
 
     @cached_property
     def _is_enumerable(self) -> bool:

@@ -5,18 +5,18 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse as sp
 
-from pyomo_lbb.arrays import Array, Sparse, entry_rows, from_entries, pair_keys
 from pyomo_lbb.errors import SizeLimitError
 from pyomo_lbb.linearization.matrices import MatrixSet
-from pyomo_lbb.linearization.objective import combination
-from pyomo_lbb.problem import BQP
+from pyomo_lbb.model.problem import Problem
 from pyomo_lbb.proof.certificate import Certificate
 from pyomo_lbb.relaxation.lifted import Family, LiftedLP, build_lifted
+from pyomo_lbb.relaxation.linear_equal import combination
 from pyomo_lbb.relaxation.plan import plan_relaxation
+from pyomo_lbb.support.arrays import Array, Sparse, entry_rows, from_entries, pair_keys
 
 
 def certificate_from_duals(
-    problem: BQP, lifted: LiftedLP, matrices: MatrixSet, duals: Array
+    problem: Problem, lifted: LiftedLP, matrices: MatrixSet, duals: Array
 ) -> Certificate:
     ends = np.cumsum([len(family.rhs) for family in lifted.families])
     y, found, square = np.zeros(len(problem.lower)), {}, (problem.size, problem.size)
@@ -38,7 +38,7 @@ def certificate_from_duals(
     return Certificate(y=y, **found)
 
 
-def without_matrices(problem: BQP, certificate: Certificate) -> Certificate:
+def without_matrices(problem: Problem, certificate: Certificate) -> Certificate:
     """Write the products in ``M`` as equalities times variables, which need no enumeration.
 
     The linear part that is left over needs new multipliers ``y``.
@@ -62,7 +62,7 @@ def without_matrices(problem: BQP, certificate: Certificate) -> Certificate:
     return replace(certificate, Y=Y if certificate.Y is None else Y + certificate.Y, M=None)
 
 
-def _row_weights(problem: BQP, lifted: LiftedLP, family: Family, weights: Array) -> Sparse:
+def _row_weights(problem: Problem, lifted: LiftedLP, family: Family, weights: Array) -> Sparse:
     side, j = family.index.T
     return from_entries(
         lifted.sides.sign[side] * weights, lifted.sides.row[side], j, problem.A.shape

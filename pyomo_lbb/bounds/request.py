@@ -3,11 +3,11 @@
 from dataclasses import dataclass
 from typing import Any
 
-from pyomo_lbb.arrays import Array
-from pyomo_lbb.checks import check_choice, check_counts, check_range
 from pyomo_lbb.errors import OptionError
 from pyomo_lbb.linearization.matrices import MatrixSet
-from pyomo_lbb.methods import BOUND_METHODS, ENGINES, LP_METHODS
+from pyomo_lbb.support.arrays import Array
+from pyomo_lbb.support.checks import check_choice, check_counts, check_range
+from pyomo_lbb.support.choices import BOUND_METHODS, ENGINES, LP_METHODS
 
 
 @dataclass(frozen=True, kw_only=True)

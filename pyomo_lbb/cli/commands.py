@@ -15,11 +15,12 @@ from pyomo.core import TransformationFactory, Var
 from pyomo.repn import generate_standard_repn
 
 import pyomo_lbb as lbb
-from pyomo_lbb.checks import check_counts
 from pyomo_lbb.errors import printable
-from pyomo_lbb.files import check_writable
-from pyomo_lbb.plugins.export import check_model_path, write_model
-from pyomo_lbb.terminal import bound_text
+from pyomo_lbb.model.bqp import problem_of
+from pyomo_lbb.modeling.model_files import check_model_path, write_model
+from pyomo_lbb.support.checks import check_counts
+from pyomo_lbb.support.files import check_writable
+from pyomo_lbb.support.terminal import bound_text
 
 
 @dataclass(frozen=True)
@@ -52,7 +53,7 @@ def bound(options: Namespace) -> Report:
 def verify(options: Namespace) -> Report:
     problem = lbb.read(options.file, options.format)
     value = lbb.verify(problem, lbb.Certificate.load(options.certificate))
-    if value == -problem._sign * math.inf:
+    if value == problem_of(problem).report(-math.inf):
         raise lbb.ModelError(
             f"{options.certificate} proves no bound for {options.file}. Check that they belong "
             "together."
@@ -97,7 +98,7 @@ def linearize(options: Namespace) -> Report:
     model = lbb.to_pyomo(problem)
     # The report speaks in the file's names, not in those of the model built from it.
     variables = (variable.name for variable in model.component_data_objects(Var))
-    names = dict(zip(variables, problem.names + problem._extras.names))
+    names = dict(zip(variables, problem.names + problem_of(problem).others.names))
     failure = f"No linear model, so {options.output} is not written." if options.output else ""
     try:
         TransformationFactory("lbb.linearize").apply_to(model, **_given(options, "max_points"))
@@ -171,7 +172,7 @@ def _check_outputs(options: Namespace, *names: str) -> None:
 
 
 def _bound_line(problem: lbb.BQP, value: float) -> str:
-    if value == problem._sign * math.inf:
+    if value == problem_of(problem).report(math.inf):
         return "no point is feasible"
     side = "lower" if problem.sense == "min" else "upper"
     return f"{side} bound {bound_text(value, problem.sense)}"

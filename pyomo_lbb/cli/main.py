@@ -50,8 +50,7 @@ def _in_flags(message: str) -> str:
     """Advice that names a keyword of the library names the command's flag instead."""
     message = re.sub(r"\b(method|engine|form)='(\w+)'", r"--\1 \2", message)
     message = re.sub(r", or multiply fewer rows with multiply=\[\.\.\.\]", "", message)
-    keywords = r"(?<![\w/'])(max_memory|max_nonzeros|max_points|time_limit|rel_gap|abs_gap)(=|\b)"
-    return re.sub(keywords, lambda m: f"--{m[1].replace('_', '-')}{m[2] and ' '}", message)
+    return re.sub(r"Raise max_([a-z]+)", r"Raise --max-\1", message)
 
 
 def _print(text: str) -> None:

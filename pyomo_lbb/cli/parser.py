@@ -3,8 +3,8 @@
 from argparse import ArgumentParser, ArgumentTypeError, RawDescriptionHelpFormatter
 from typing import Any, NoReturn
 
-from pyomo_lbb import __version__
-from pyomo_lbb.methods import BOUND_METHODS, ENGINES, FORMATS, LP_METHODS, SOLVE_ENGINES
+from pyomo_lbb.support.choices import BOUND_METHODS, ENGINES, FORMATS, LP_METHODS, SOLVE_ENGINES
+from pyomo_lbb.support.version import VERSION
 
 _COMMANDS = {
     "bound": ("Prove a bound on the optimum.", "nug12.dat --method dnn --certificate proof.npz"),
@@ -39,7 +39,7 @@ def build_parser() -> ArgumentParser:
         description="Certified bounds and exact solutions for binary quadratic problems.",
         epilog="\n".join(["examples:", *examples.values()]),
     )
-    parser.add_argument("--version", action="version", version=f"%(prog)s {__version__}")
+    parser.add_argument("--version", action="version", version=f"%(prog)s {VERSION}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     declarations = _bound, _verify, _solve, _relax, _linearize, _compare
     for (name, (summary, _)), declare in zip(_COMMANDS.items(), declarations):

@@ -11,14 +11,14 @@ from typing import Any
 
 import scipy.sparse as sp
 
-from pyomo_lbb.checks import check_range
 from pyomo_lbb.errors import OptionError
 from pyomo_lbb.experiments import design, journal, runs
 from pyomo_lbb.experiments.row import ERROR, Row
 from pyomo_lbb.experiments.study import Study
-from pyomo_lbb.files import check_writable
-from pyomo_lbb.problem import BQP
-from pyomo_lbb.terminal import progress_bar
+from pyomo_lbb.model.bqp import BQP
+from pyomo_lbb.support.checks import check_range
+from pyomo_lbb.support.files import check_writable
+from pyomo_lbb.support.terminal import progress_bar
 
 Jobs = dict[str, Callable[[], Any]]
 

@@ -8,12 +8,13 @@ from numbers import Real
 from pathlib import Path
 from typing import Any
 
-from pyomo_lbb.checks import check_choice, check_range
+from pyomo_lbb.api import read
 from pyomo_lbb.errors import LBBError, OptionError
 from pyomo_lbb.experiments.runs import Setup
-from pyomo_lbb.formats import instance_name, read
-from pyomo_lbb.methods import BOUND_METHODS, ENGINES, FORMATS, LP_METHODS
-from pyomo_lbb.problem import BQP
+from pyomo_lbb.formats import instance_name
+from pyomo_lbb.model.bqp import BQP
+from pyomo_lbb.support.checks import check_choice, check_range
+from pyomo_lbb.support.choices import BOUND_METHODS, ENGINES, FORMATS, LP_METHODS
 
 
 def setups_of(
@@ -71,7 +72,7 @@ def known_values(best_known: Any, names: Iterable[str]) -> dict[str, float]:
 
 def problem_of(instance: Any, format: str | None) -> BQP | LBBError:
     """The problem, or why there is none."""
-    from pyomo_lbb.plugins.extraction import from_pyomo
+    from pyomo_lbb.modeling.reading import from_pyomo
 
     if format is not None:
         check_choice("format", format, FORMATS)

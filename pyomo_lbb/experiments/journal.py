@@ -13,8 +13,8 @@ from typing import Any
 
 from pyomo_lbb.errors import FormatError, printable
 from pyomo_lbb.experiments.row import Row
-from pyomo_lbb.files import replacing, reporting_failure
 from pyomo_lbb.formats.text import is_number, read_text
+from pyomo_lbb.support.files import replacing, reporting_failure
 
 COLUMNS = [field.name for field in fields(Row)]
 _NUMBERS = dict.fromkeys(("bound", "best", "gap", "seconds"), float)

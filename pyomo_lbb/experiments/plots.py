@@ -9,7 +9,7 @@ from typing import Any
 
 from pyomo_lbb.errors import OptionError, printable
 from pyomo_lbb.experiments.row import Row
-from pyomo_lbb.files import replacing
+from pyomo_lbb.support.files import replacing
 
 #: The colours of Okabe and Ito, which stay apart for colour-blind readers.
 _COLOURS = "#0072B2", "#E69F00", "#009E73", "#CC79A7", "#D55E00", "#56B4E9", "#000000"

@@ -12,10 +12,10 @@ import numpy as np
 
 from pyomo_lbb.api import bound, solve
 from pyomo_lbb.backends import highs
-from pyomo_lbb.bounds.result import Status
 from pyomo_lbb.errors import LBBError, LBBWarning, OptionError, describe
 from pyomo_lbb.experiments.row import ERROR, Row
-from pyomo_lbb.problem import BQP
+from pyomo_lbb.model.bqp import BQP, problem_of
+from pyomo_lbb.support.progress import Status
 
 _HISTORY_POINTS = 60
 #: Pyomo keeps global state while it solves, and executors may use threads.
@@ -44,12 +44,13 @@ class Setup:
         return "k" + hashlib.sha256(ascii((*settings, self.options)).encode()).hexdigest()[:20]
 
 
-def fingerprint(problem: BQP) -> str:
+def fingerprint(bqp: BQP) -> str:
     """A digest of the problem's numbers."""
-    extras, digest = problem._extras, hashlib.sha256(problem.sense.encode())
+    problem = problem_of(bqp)
+    others, digest = problem.others, hashlib.sha256(problem.sense.encode())
     arrays = [[problem.constant, *problem.A.shape], problem.lower, problem.upper]
-    arrays += [extras.cost, extras.lower, extras.upper, extras.integer]
-    for matrix in (problem.Q, problem.A, problem._row_products, extras.columns):
+    arrays += [problem.sign * others.cost, others.lower, others.upper, others.integer]
+    for matrix in (bqp.Q, problem.A, problem.row_products, others.columns):
         arrays += [matrix.indptr, matrix.indices, matrix.data]
     for array in arrays:
         digest.update(np.asarray(array, "<f8").tobytes())
@@ -103,7 +104,7 @@ def _listen(_: object) -> None:
 def _by_pyomo(row: Row, problem: BQP, setup: Setup) -> Row:
     import pyomo.environ as pyo
 
-    from pyomo_lbb.plugins.construction import to_pyomo
+    from pyomo_lbb.modeling.to_pyomo import to_pyomo
 
     options = dict(setup.options)
     if setup.solver in ("highs", "appsi_highs"):

@@ -8,7 +8,7 @@ from typing import Any
 from pyomo_lbb.errors import printable
 from pyomo_lbb.experiments import journal, plots
 from pyomo_lbb.experiments.row import Row
-from pyomo_lbb.terminal import bound_text, table
+from pyomo_lbb.support.terminal import bound_text, table
 
 
 class Study:

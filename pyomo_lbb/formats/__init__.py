@@ -1,20 +1,19 @@
 """Instance files: one reader a module."""
 
-import os
+from collections.abc import Callable
 from pathlib import Path
 
-import numpy as np
-
-from pyomo_lbb.errors import FormatError, ModelError, OptionError
+from pyomo_lbb.errors import FormatError, OptionError
 from pyomo_lbb.formats.edge_lists import read_biqmac, read_maxcut
 from pyomo_lbb.formats.lp import read_lp
 from pyomo_lbb.formats.mps import read_mps
 from pyomo_lbb.formats.qaplib import read_qaplib
 from pyomo_lbb.formats.qplib import read_qplib
-from pyomo_lbb.methods import FORMATS
-from pyomo_lbb.problem import BQP
+from pyomo_lbb.model.bqp import BQP
+from pyomo_lbb.model.program import Program
+from pyomo_lbb.support.choices import FORMATS
 
-_READERS = {
+_READERS: dict[str, Callable[[Path, str], Program | BQP]] = {
     "qaplib": read_qaplib,
     "qplib": read_qplib,
     "biqmac": read_biqmac,
@@ -32,22 +31,8 @@ _EXTENSIONS = {
 }
 
 
-def read(path: str | os.PathLike[str], format: str | None = None) -> BQP:
-    """Read an instance file, which may be gzipped.
-
-    ``format`` is ``qaplib``, ``qplib``, ``biqmac``, ``maxcut``, ``lp`` or ``mps``. By default the
-    extension decides. Content never does, as a Biq Mac matrix and a max-cut graph look alike.
-
-    Raises
-    ------
-    FormatError
-        If the file is missing or malformed. The message names the file and line.
-    ModelError
-        If it multiplies variables that are not binary.
-    SizeLimitError
-        If it declares a size past the limits of its format.
-    """
-    path = Path(path)
+def parse(path: Path, format: str | None) -> Program | BQP:
+    """A format that can hold binaries and linear rows only gives the problem at once."""
     known, choices = _EXTENSIONS.get(_unzipped(path).suffix.lower()), ", ".join(FORMATS)
     if format is None and known is None:
         if not path.is_file():
@@ -59,11 +44,7 @@ def read(path: str | os.PathLike[str], format: str | None = None) -> BQP:
     reader = _READERS.get(str(format or known).lower())
     if reader is None:
         raise OptionError(f"format is {format!r}. Choose from {choices}.")
-    try:
-        with np.errstate(over="ignore", invalid="ignore"):  # BQP refuses what overflows
-            return reader(path, instance_name(path))
-    except ModelError as error:
-        raise ModelError(f"{path}: {error}") from None
+    return reader(path, instance_name(path))
 
 
 def instance_name(path: Path) -> str:

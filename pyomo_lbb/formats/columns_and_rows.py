@@ -5,9 +5,9 @@ from collections import defaultdict
 
 import numpy as np
 
-from pyomo_lbb.arrays import from_entries
-from pyomo_lbb.assembly import OBJECTIVE, Program
 from pyomo_lbb.errors import ModelError
+from pyomo_lbb.model.program import OBJECTIVE, Products, Program
+from pyomo_lbb.support.arrays import from_entries
 from pyomo_lbb.support.rounding import clean_sum
 
 #: Pyomo writes the objective's constant as the cost of this variable, and holds it at 1.
@@ -91,7 +91,7 @@ class ColumnsAndRows:
             matrix=matrix[1 + np.flatnonzero(has_row)],
             lower=sides[:, 0],
             upper=sides[:, 1],
-            products=(new_row[row], new_column[i], new_column[j], products[3]),
+            products=Products(new_row[row], new_column[i], new_column[j], products[3]),
             row_uncertainty=np.array(
                 [self.uncertainty[r] for r in np.flatnonzero(has_row).tolist()]
             ),

@@ -5,9 +5,9 @@ from pathlib import Path
 
 import numpy as np
 
-from pyomo_lbb.arrays import Sparse, from_entries
 from pyomo_lbb.formats.text import Lines
-from pyomo_lbb.problem import BQP
+from pyomo_lbb.model.bqp import BQP
+from pyomo_lbb.support.arrays import Sparse, from_entries
 
 
 def read_biqmac(path: Path, name: str) -> BQP:

@@ -8,11 +8,10 @@ import math
 import re
 from pathlib import Path
 
-from pyomo_lbb.assembly import OBJECTIVE, assemble
 from pyomo_lbb.errors import FormatError
 from pyomo_lbb.formats.columns_and_rows import ColumnsAndRows
 from pyomo_lbb.formats.text import read_text
-from pyomo_lbb.problem import BQP
+from pyomo_lbb.model.program import OBJECTIVE, Program
 from pyomo_lbb.support.rounding import clean_sum
 
 _COMMENT = re.compile(r"\\\*(?:(?!\\\*).)*?\*\\|\\[^\n]*", re.S)
@@ -38,8 +37,8 @@ _SECTION_OF = {word: name for name, words in _SECTIONS.items() for word in words
 _INFINITIES = ("inf", "infinity")
 
 
-def read_lp(path: Path, name: str) -> BQP:
-    return assemble(_Parser(path).parsed().program(name))[0]
+def read_lp(path: Path, name: str) -> Program:
+    return _Parser(path).parsed().program(name)
 
 
 class _Parser:

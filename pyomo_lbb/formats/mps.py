@@ -4,11 +4,10 @@ import math
 import re
 from pathlib import Path
 
-from pyomo_lbb.assembly import OBJECTIVE, assemble
 from pyomo_lbb.errors import FormatError, warn
 from pyomo_lbb.formats.columns_and_rows import ColumnsAndRows
 from pyomo_lbb.formats.text import Lines, is_number
-from pyomo_lbb.problem import BQP
+from pyomo_lbb.model.program import OBJECTIVE, Program
 
 _WITH_ARGUMENT = ("NAME", "OBJSENSE", "OBJNAME", "QCMATRIX", "QSECTION")
 _SECTIONS = (*_WITH_ARGUMENT, "ROWS", "COLUMNS", "RHS", "RANGES", "BOUNDS", "QUADOBJ", "QMATRIX")
@@ -28,7 +27,7 @@ _SENSE_REMARK = re.compile(r"\*SENSE:Max", re.I)
 _FREE_ROW = -2
 
 
-def read_mps(path: Path, name: str) -> BQP:
+def read_mps(path: Path, name: str) -> Program:
     try:
         model = _Parser(path, is_fixed=False).parsed()
     except FormatError as error:
@@ -37,7 +36,7 @@ def read_mps(path: Path, name: str) -> BQP:
             model = _Parser(path, is_fixed=True).parsed()
         except FormatError:
             raise error from None
-    return assemble(model.program(name))[0]
+    return model.program(name)
 
 
 class _Parser:

@@ -6,10 +6,10 @@ from pathlib import Path
 import numpy as np
 import scipy.sparse as sp
 
-from pyomo_lbb.arrays import Array
 from pyomo_lbb.errors import SizeLimitError
 from pyomo_lbb.formats.text import Lines
-from pyomo_lbb.problem import BQP
+from pyomo_lbb.model.bqp import BQP
+from pyomo_lbb.support.arrays import Array
 
 _DATA_COMMAND = re.compile(
     r"\s*((param|set|table)\b[^#]*:|(param|set)\s+\w+\s*$|(load|include)\s.*;|data\s*;)"

@@ -5,17 +5,16 @@ from pathlib import Path
 
 import numpy as np
 
-from pyomo_lbb.arrays import Array, from_entries
-from pyomo_lbb.assembly import OBJECTIVE, Program, assemble
 from pyomo_lbb.formats.text import Lines
-from pyomo_lbb.problem import BQP
+from pyomo_lbb.model.program import OBJECTIVE, Products, Program
+from pyomo_lbb.support.arrays import Array, from_entries
 
 _KIND = re.compile("[LDCQ][CBMIG][NBLDCQ]")
 _SENSES = {"minimize": "min", "minimise": "min", "maximize": "max", "maximise": "max"}
 _MAX_HEADER_LINES = 12
 
 
-def read_qplib(path: Path, name: str) -> BQP:
+def read_qplib(path: Path, name: str) -> Program:
     lines = Lines(path)
     kind, sense = _header(lines)
     size = lines.size(_word(lines, "the number of variables"), "the number of variables")
@@ -52,7 +51,7 @@ def read_qplib(path: Path, name: str) -> BQP:
     _vector(lines, "starting bound duals", size)
     names = _names(lines, "variable names", "x", size)
     row_names = _names(lines, "row names", "row", count) if has_rows else []
-    program = Program(
+    return Program(
         name=name,
         sense=sense,
         constant=constant,
@@ -65,14 +64,14 @@ def read_qplib(path: Path, name: str) -> BQP:
         matrix=from_entries(weight, row, column, (count, size)),
         lower=lower,
         upper=upper,
-        products=(
+        row_uncertainty=np.zeros(count),
+        products=Products(
             np.r_[np.full(len(i), OBJECTIVE), in_rows[0]],
             np.r_[i, in_rows[1]],
             np.r_[j, in_rows[2]],
             np.r_[value, in_rows[3]] / 2,
         ),
     )
-    return assemble(program)[0]
 
 
 def _header(lines: Lines) -> tuple[str, str]:

@@ -16,10 +16,10 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
-from pyomo_lbb.arrays import Array, from_entries, pair_keys
 from pyomo_lbb.linearization.matrices import MatrixSet
 from pyomo_lbb.linearization.trees import source_tree, target_tree
 from pyomo_lbb.structure.dag import Dag
+from pyomo_lbb.support.arrays import Array, from_entries, pair_keys
 
 
 @dataclass(frozen=True)

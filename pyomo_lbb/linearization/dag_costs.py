@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_lbb.arrays import Array
 from pyomo_lbb.linearization.trees import source_tree, target_tree
 from pyomo_lbb.structure.dag import Dag
+from pyomo_lbb.support.arrays import Array
 
 TOLERANCE = 1e-10
 _BLOCK = 128

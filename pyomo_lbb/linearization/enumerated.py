@@ -3,9 +3,9 @@
 import numpy as np
 import scipy.sparse as sp
 
-from pyomo_lbb.arrays import Array, Sparse, from_entries
 from pyomo_lbb.errors import SizeLimitError
 from pyomo_lbb.linearization.matrices import MatrixSet
+from pyomo_lbb.support.arrays import Array, Sparse, from_entries
 
 #: The null space is held as a dense square table of this order.
 MAX_MONOMIALS = 2_500

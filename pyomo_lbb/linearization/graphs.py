@@ -9,9 +9,9 @@ import networkx as nx
 import numpy as np
 import scipy.sparse as sp
 
-from pyomo_lbb.arrays import Array
 from pyomo_lbb.errors import ModelError, SizeLimitError
 from pyomo_lbb.structure.dag import Dag
+from pyomo_lbb.support.arrays import Array
 
 #: The test holds a few dense tables of this order.
 MAX_ARCS = 20_000

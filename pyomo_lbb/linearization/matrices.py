@@ -7,7 +7,10 @@ from typing import Any, Self
 import numpy as np
 import scipy.sparse as sp
 
-from pyomo_lbb.arrays import (
+from pyomo_lbb.errors import ModelError, SizeLimitError
+from pyomo_lbb.model.problem import Problem
+from pyomo_lbb.structure.points import enumerate_points, sample_points
+from pyomo_lbb.support.arrays import (
     Array,
     Sparse,
     as_sparse,
@@ -16,9 +19,6 @@ from pyomo_lbb.arrays import (
     from_entries,
     pair_keys,
 )
-from pyomo_lbb.errors import ModelError, SizeLimitError
-from pyomo_lbb.problem import BQP
-from pyomo_lbb.structure.points import enumerate_points, sample_points
 
 _CHEAP_POINTS = 5_000
 
@@ -108,13 +108,13 @@ def _without_noise(matrices: MatrixSet) -> MatrixSet:
     return matrices
 
 
-def check_matrices(problem: BQP, matrices: MatrixSet, points: Array | None = None) -> None:
+def check_matrices(problem: Problem, matrices: MatrixSet, points: Array | None = None) -> None:
     """Refuse matrices that fail on ``points``: by default a small feasible set, or a sample."""
     if not len(matrices):
         return
     if points is None:
         try:
-            exact = not problem._has_extras.any()
+            exact = not problem.has_others.any()
             points = enumerate_points(problem, _CHEAP_POINTS) if exact else sample_points(problem)
         except SizeLimitError:
             points = sample_points(problem)

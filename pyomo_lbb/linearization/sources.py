@@ -2,16 +2,16 @@
 
 import numpy as np
 
-from pyomo_lbb.arrays import Array
 from pyomo_lbb.errors import ModelError, SizeLimitError
 from pyomo_lbb.linearization.dag_basis import DagBasis
 from pyomo_lbb.linearization.enumerated import spanning_matrices
 from pyomo_lbb.linearization.matrices import MatrixSet
-from pyomo_lbb.problem import BQP
-from pyomo_lbb.relaxation.lifted import check_size
+from pyomo_lbb.model.problem import Problem
 from pyomo_lbb.structure.network import Network
 from pyomo_lbb.structure.paths import Paths
 from pyomo_lbb.structure.points import enumerate_points
+from pyomo_lbb.support.arrays import Array
+from pyomo_lbb.support.memory import check_size
 
 _REMEDY = (
     "Raise max_points, declare the feasible set with points=[...], or use method='lbb_prime' "
@@ -20,7 +20,7 @@ _REMEDY = (
 
 
 def whole_spanning_set(
-    problem: BQP,
+    problem: Problem,
     network: Network | None,
     points: Array | None,
     max_points: int,
@@ -41,11 +41,11 @@ def path_matrices(paths: Paths, size: int, max_nonzeros: float) -> MatrixSet:
     return basis.matrices()
 
 
-def all_points(problem: BQP, max_points: int) -> Array:
+def all_points(problem: Problem, max_points: int) -> Array:
     """Exactly the feasible values of the binaries; there is at least one."""
-    for row in np.flatnonzero(problem._ties)[:1]:
+    for row in np.flatnonzero(problem.is_linking)[:1]:
         raise ModelError(
-            f"Row {problem._row_names[row]!r} ties binaries to other variables, so the feasible "
+            f"Row {problem.row_names[row]!r} ties binaries to other variables, so the feasible "
             "set cannot be enumerated."
         )
     points = enumerate_points(problem, max_points)

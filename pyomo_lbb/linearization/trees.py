@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pyomo_lbb.arrays import Array
 from pyomo_lbb.structure.dag import Dag
+from pyomo_lbb.support.arrays import Array
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ cancels.
 import numpy as np
 import scipy.sparse as sp
 
-from pyomo_lbb.arrays import Array, Sparse, entry_rows, row_minima
+from pyomo_lbb.support.arrays import Array, Sparse, entry_rows, row_minima
 from pyomo_lbb.support.rounding import EPS, MAX_EXACT, is_whole
 
 #: Decimals that were cut short, such as 0.3333333333, may be off by this share of the row's

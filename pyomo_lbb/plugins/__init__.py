@@ -1,1 +1,1 @@
-"""Everything that touches Pyomo. The modules that register a plugin import no numerics."""
+"""What Pyomo's factories hand out. These modules import no numerics until they run."""

@@ -5,8 +5,9 @@ from typing import Any
 from pyomo.common.config import ConfigDict, document_kwargs_from_configdict
 from pyomo.core import Block, TransformationFactory
 
+from pyomo_lbb.modeling.edits import Edits, Rewrite
+from pyomo_lbb.plugins.base import ModelTransformation
 from pyomo_lbb.plugins.options import declare_shared
-from pyomo_lbb.plugins.transformation import Edits, ModelTransformation, Rewrite
 
 CONFIG = ConfigDict("lbb.linearize")
 declare_shared(CONFIG, "max_points", "max_nonzeros", "assume_fixed_vars_permanent", "reverse")
@@ -29,21 +30,19 @@ class Linearize(ModelTransformation):
     def _rewrite(self, model: Any, config: Any) -> Rewrite:
         import numpy as np
 
-        from pyomo_lbb.linearization.objective import linear_equal
-        from pyomo_lbb.plugins.blocks import product_block
-        from pyomo_lbb.plugins.relaxing import read_for_rewriting
-        from pyomo_lbb.plugins.writing import own_objective
+        from pyomo_lbb.modeling.components import own_objective
+        from pyomo_lbb.modeling.relaxation_blocks import product_block
+        from pyomo_lbb.modeling.relaxed_model import read_for_rewriting
         from pyomo_lbb.relaxation.lifted import own_rows
+        from pyomo_lbb.relaxation.linear_equal import linear_equal
 
         source = read_for_rewriting(model, permanent=config.assume_fixed_vars_permanent)
         problem = source.problem
         equal = linear_equal(problem, config.max_points, config.max_nonzeros)
-        cost = problem._sign * np.r_[equal.costs, problem._extras.cost]
+        cost = np.r_[equal.costs, problem.others.cost]
         block, replaced = Block(concrete=True), []
         if source.nonlinear_rows:
             block = product_block(source, own_rows(problem))
             replaced = [source.constraints[row] for row in source.nonlinear_rows]
-        block.objective = own_objective(
-            problem, cost, source.variables, problem._sign * equal.offset
-        )
+        block.objective = own_objective(problem, cost, source.variables, equal.offset)
         return Rewrite(block, Edits([source.objective, *replaced]))

@@ -12,8 +12,9 @@ from pyomo.common.config import (
 )
 from pyomo.core import TransformationFactory
 
+from pyomo_lbb.modeling.edits import Rewrite
+from pyomo_lbb.plugins.base import ModelTransformation
 from pyomo_lbb.plugins.options import declare_shared
-from pyomo_lbb.plugins.transformation import ModelTransformation, Rewrite
 
 CONFIG = ConfigDict("lbb.reformulate")
 CONFIG.declare(
@@ -57,6 +58,6 @@ class Reformulate(ModelTransformation):
     CONFIG = CONFIG
 
     def _rewrite(self, model: Any, config: Any) -> Rewrite:
-        from pyomo_lbb.plugins.reformulating import reformulate
+        from pyomo_lbb.modeling.compact_milp import reformulate
 
         return Rewrite(*reformulate(model, config))

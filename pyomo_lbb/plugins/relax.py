@@ -6,9 +6,10 @@ from pyomo.common.config import Bool, ConfigDict, ConfigValue, In, document_kwar
 from pyomo.core import TransformationFactory
 
 from pyomo_lbb.errors import ModelError
-from pyomo_lbb.methods import LP_METHODS
+from pyomo_lbb.modeling.edits import BLOCK, Rewrite, state_of
+from pyomo_lbb.plugins.base import ModelTransformation
 from pyomo_lbb.plugins.options import declare_shared
-from pyomo_lbb.plugins.transformation import BLOCK, ModelTransformation, Rewrite, state_of
+from pyomo_lbb.support.choices import LP_METHODS
 
 CONFIG = ConfigDict("lbb.relax")
 CONFIG.declare(
@@ -60,7 +61,7 @@ class Relax(ModelTransformation):
     CONFIG = CONFIG
 
     def _rewrite(self, model: Any, config: Any) -> Rewrite:
-        from pyomo_lbb.plugins.relaxing import relax
+        from pyomo_lbb.modeling.relaxed_model import relax
 
         block, edits, relaxation = relax(model, config)
         return Rewrite(block, edits, {"relaxation": relaxation})

@@ -35,10 +35,13 @@ from pyomo.core.expr.symbol_map import SymbolMap
 from pyomo.core.staleflag import StaleFlagManager
 from pyomo.opt import SolverStatus
 
-from pyomo_lbb.bounds.watch import Stop, Watch
 from pyomo_lbb.errors import FormatError, warn
-from pyomo_lbb.methods import SOLVE_ENGINES
 from pyomo_lbb.plugins.options import configured, solver_options
+from pyomo_lbb.plugins.solver_log import SolverLog
+from pyomo_lbb.support.choices import SOLVE_ENGINES
+from pyomo_lbb.support.limits import Limits, Stop
+from pyomo_lbb.support.memory import default_limit
+from pyomo_lbb.support.version import VERSION
 
 CONFIG = BranchAndBoundConfig()
 CONFIG.declare("warmstart", ConfigValue(False, Bool, "Start from the variables' present values."))
@@ -65,7 +68,7 @@ _CONDITIONS = {
     "interrupted": TerminationCondition.interrupted,
     "stalled": TerminationCondition.unknown,
 }
-_PASSED_ON = ("rel_gap", "engine", "max_nodes", "max_memory", "max_node_memory", "threads")
+_PASSED_ON = ("rel_gap", "engine", "max_nodes", "max_node_memory", "threads")
 
 
 class Loader(SolutionLoader):
@@ -101,9 +104,7 @@ class Solver(SolverBase):
         return Availability.FullLicense
 
     def version(self) -> tuple[int, ...]:
-        from pyomo_lbb import __version__
-
-        return tuple(map(int, __version__.split(".")[:3]))
+        return tuple(map(int, VERSION.split(".")[:3]))
 
     @document_kwargs_from_configdict(CONFIG)
     def solve(self, model: Any, **options: Any) -> Any:
@@ -121,36 +122,35 @@ class Solver(SolverBase):
 
     def _solved(self, model: Any, config: Any) -> tuple[Any, Any]:
         """The results, and the problem if there was time to read it."""
-        results, watch = Results(), Watch(config.time_limit)
+        results, limits = Results(), Limits(config.time_limit)
         results.timing_info.start_timestamp = datetime.datetime.now(datetime.UTC)
-        from pyomo_lbb.api import solve
-        from pyomo_lbb.plugins.extraction import extract, unread_result
-        from pyomo_lbb.plugins.solutions import start_of, values_of
-        from pyomo_lbb.terminal import SolverLog
+        from pyomo_lbb.modeling.reading import extract
+        from pyomo_lbb.modeling.solutions import start_of, unread_result, values_of
+        from pyomo_lbb.search.dispatch import compute_optimum
+        from pyomo_lbb.search.settings import Settings
 
+        given = {name: config[name] for name in _PASSED_ON}
+        memory = config.max_memory or default_limit()
+        settings = Settings(**given, abs_gap=config.abs_gap or 0.0, max_memory=memory)
         results.timing_info.timer = timer = config.timer or HierarchicalTimer()
         StaleFlagManager.mark_all_as_stale()
         try:
             with _timed(timer, "read"):
-                source = extract(model, needs_objective=False, check_time=watch.check_overrun)
+                source = extract(model, needs_objective=False, check_time=limits.check_overrun)
         except Stop as stop:
             log, problem = (
                 SolverLog(config.tee, f"the time ran out while {model.name!r} was read"),
                 None,
             )
-            result = unread_result(model, stop.status, watch.seconds)
+            result, parts = unread_result(model, stop.status, limits.seconds), []
         else:
-            log, problem = SolverLog(config.tee, repr(source.problem)[1:-1]), source.problem
-            with _timed(timer, "solve"):
-                result = solve(
-                    problem,
-                    abs_gap=config.abs_gap or 0.0,
-                    warm_start=start_of(source) if config.warmstart else None,
-                    time_limit=watch.remaining,
-                    callback=log.show,
-                    **{name: config[name] for name in _PASSED_ON},
-                )
-        results.solver_log = log.finish(result)
+            log, problem = SolverLog(config.tee, str(source.problem)), source.problem
+            start = start_of(source) if config.warmstart else None
+            limits.listen(log.show)
+            with _timed(timer, "solve"), limits.running():
+                result, statistics = compute_optimum(source.problem, settings, limits, start)
+            parts = statistics.lines()
+        results.solver_log = log.finish(result, parts)
         results.solver_name, results.solver_version = self.name, self.version()
         results.solver_config, results.termination_condition = config, _CONDITIONS[result.status]
         results.incumbent_objective, results.objective_bound = result.objective, result.bound
@@ -163,7 +163,7 @@ class Solver(SolverBase):
         results.solution_loader = Loader(model, values)
         results.extra_info.status, results.extra_info.nodes = str(result.status), result.nodes
         results.extra_info.engine = result.engine
-        results.timing_info.wall_time = watch.seconds
+        results.timing_info.wall_time = limits.seconds
         return results, problem
 
 
@@ -231,7 +231,7 @@ def _insist_if_asked(config: Any, results: Any) -> None:
 
 
 def _save_log(path: Any, log: str) -> None:
-    from pyomo_lbb.files import replacing
+    from pyomo_lbb.support.files import replacing
 
     try:
         with replacing(path) as scratch:
@@ -241,13 +241,13 @@ def _save_log(path: Any, log: str) -> None:
 
 
 def _count(summary: Any, problem: Any) -> None:
-    extras = problem._extras
+    others = problem.others
     summary.number_of_constraints = len(problem.lower)
-    summary.number_of_variables = problem.size + len(extras)
+    summary.number_of_variables = problem.size + len(others)
     summary.number_of_binary_variables = problem.size
-    summary.number_of_integer_variables = problem.size + int(extras.integer.sum())
-    summary.number_of_continuous_variables = int((~extras.integer).sum())
-    summary.number_of_nonzeros = problem.A.nnz + extras.columns.nnz + problem._row_products.nnz
+    summary.number_of_integer_variables = problem.size + int(others.integer.sum())
+    summary.number_of_continuous_variables = int((~others.integer).sum())
+    summary.number_of_nonzeros = problem.A.nnz + others.columns.nnz + problem.row_products.nnz
 
 
 def _insert(legacy: Any, solution: Any, loader: Loader) -> None:

@@ -6,9 +6,10 @@ from pyomo.common.config import ConfigDict, ConfigValue, document_kwargs_from_co
 from pyomo.core import TransformationFactory
 from pyomo.core.base.transformation import ReverseTransformationToken
 
+from pyomo_lbb.modeling.edits import BLOCK, forget, state_of
+from pyomo_lbb.plugins.base import ModelTransformation
 from pyomo_lbb.plugins.options import declare_shared
 from pyomo_lbb.plugins.relax import relaxation_of
-from pyomo_lbb.plugins.transformation import BLOCK, ModelTransformation, forget, state_of
 
 CONFIG = ConfigDict("lbb.spanning_set")
 CONFIG.declare(
@@ -43,7 +44,7 @@ class SpanningSet(ModelTransformation):
     CONFIG = CONFIG
 
     def _transform(self, model: Any, config: Any, is_copy: bool) -> Any:
-        from pyomo_lbb.plugins.spanning import add_spanning_rows
+        from pyomo_lbb.modeling.spanning_rows import add_spanning_rows
 
         block, before = model.component(BLOCK), relaxation_of(model)
         after, added = add_spanning_rows(block, before, config)

@@ -4,7 +4,8 @@ import os
 from dataclasses import dataclass
 from typing import Any
 
-from pyomo_lbb.arrays import Array
+from pyomo_lbb.proof import storage
+from pyomo_lbb.support.arrays import Array
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -48,21 +49,14 @@ class Certificate:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a versioned ``.npz`` file. If that fails, an existing file stays as it was."""
-        from pyomo_lbb.proof.storage import save
-
-        save(self, path)
+        storage.save(vars(self), path)
 
     @staticmethod
     def load(path: str | os.PathLike[str]) -> "Certificate":
         """Read a file that :meth:`save` wrote. Raises ``FormatError`` for any other."""
-        from pyomo_lbb.proof.storage import load
-
-        return load(path)
+        return Certificate(**storage.load(path))
 
     def __repr__(self) -> str:
-        present = [name for name in MATRICES if getattr(self, name) is not None]
+        present = [name for name in storage.MATRICES if getattr(self, name) is not None]
         claim = "infeasibility" if self.infeasible else "a bound"
         return f"<Certificate of {claim}: {', '.join(['y', *present])}>"
-
-
-MATRICES = ("Y", "V", "Omega", "Lambda", "F", "M")

@@ -9,28 +9,28 @@ from fractions import Fraction
 
 import numpy as np
 
-from pyomo_lbb.arrays import Array, entry_rows
-from pyomo_lbb.problem import BQP
+from pyomo_lbb.model.problem import Problem
+from pyomo_lbb.support.arrays import Array, entry_rows
 
 _MAX_ROUNDS = 100
 
 
-def least_cost_of_others(problem: BQP, weight: int, y: Array) -> float:
+def least_cost_of_others(problem: Problem, weight: int, y: Array) -> float:
     """A lower bound on ``(weight * cost - columns'y)'u`` at feasible points."""
-    extras = problem._extras
-    if not len(extras):
+    others = problem.others
+    if not len(others):
         return 0.0
     if not np.isfinite(y).all():
         return -math.inf
-    reduced = [weight * Fraction(cost) for cost in extras.cost.tolist()]
-    columns, multiplier = extras.columns, y[entry_rows(extras.columns)]
+    reduced = [weight * Fraction(cost) for cost in others.cost.tolist()]
+    columns, multiplier = others.columns, y[entry_rows(others.columns)]
     for entry in np.flatnonzero(multiplier).tolist():
         reduced[columns.indices[entry]] -= Fraction(multiplier[entry]) * Fraction(
             columns.data[entry]
         )
     total, derived = Fraction(0), None
     for index, cost in enumerate(reduced):
-        end = (extras.upper if cost < 0 else extras.lower)[index] if cost else 0.0
+        end = (others.upper if cost < 0 else others.lower)[index] if cost else 0.0
         if math.isinf(end):
             derived = derived or _derived_bounds(problem)
             end = derived[cost < 0][index]
@@ -40,18 +40,18 @@ def least_cost_of_others(problem: BQP, weight: int, y: Array) -> float:
     return float(total) if abs(total) < 1e300 else -math.inf
 
 
-def _derived_bounds(problem: BQP) -> tuple[Array, Array]:
+def _derived_bounds(problem: Problem) -> tuple[Array, Array]:
     """The bounds of the other variables, with infinite ones replaced by what rows imply."""
-    extras, count = problem._extras, len(problem.lower)
-    lower, upper = extras.lower.copy(), extras.upper.copy()
-    reach = abs(problem.A).sum(axis=1) + abs(problem._row_products).sum(axis=1)
-    reach = reach + problem._row_tolerance
+    others, count = problem.others, len(problem.lower)
+    lower, upper = others.lower.copy(), others.upper.copy()
+    reach = abs(problem.A).sum(axis=1) + abs(problem.row_products).sum(axis=1)
+    reach = reach + problem.row_margin
     # Each side reads: the sum of value * u is at most its capacity.
     capacity = np.r_[problem.upper + reach, reach - problem.lower]
-    row = np.r_[entry_rows(extras.columns), entry_rows(extras.columns) + count]
+    row = np.r_[entry_rows(others.columns), entry_rows(others.columns) + count]
     column, value = (
-        np.tile(extras.columns.indices, 2),
-        np.r_[extras.columns.data, -extras.columns.data],
+        np.tile(others.columns.indices, 2),
+        np.r_[others.columns.data, -others.columns.data],
     )
     for _ in range(_MAX_ROUNDS):
         least = np.where(value > 0, lower[column], upper[column]) * value

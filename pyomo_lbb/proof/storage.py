@@ -13,22 +13,22 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from pyomo_lbb.arrays import Array
 from pyomo_lbb.errors import FormatError, LBBError, SizeLimitError
-from pyomo_lbb.files import replacing
-from pyomo_lbb.memory import default_limit
-from pyomo_lbb.proof.certificate import MATRICES, Certificate
+from pyomo_lbb.support.arrays import Array
+from pyomo_lbb.support.files import replacing
+from pyomo_lbb.support.memory import default_limit
 
 FORMAT = "pyomo_lbb certificate"
 VERSION = 1
+MATRICES = ("Y", "V", "Omega", "Lambda", "F", "M")
 _SPARSE_PARTS = ("shape", "row", "col", "data")
 
 
-def save(certificate: Certificate, path: str | os.PathLike[str]) -> None:
+def save(fields: dict[str, Any], path: str | os.PathLike[str]) -> None:
     arrays: dict[str, Any] = {"format": FORMAT, "version": VERSION}
-    arrays.update(infeasible=bool(certificate.infeasible), y=np.asarray(certificate.y, float))
+    arrays.update(infeasible=bool(fields["infeasible"]), y=np.asarray(fields["y"], float))
     for name in MATRICES:
-        matrix = getattr(certificate, name)
+        matrix = fields[name]
         if sp.issparse(matrix):
             entries = sp.coo_array(matrix, dtype=float)
             arrays.update({f"{name}.{part}": getattr(entries, part) for part in _SPARSE_PARTS})
@@ -38,7 +38,7 @@ def save(certificate: Certificate, path: str | os.PathLike[str]) -> None:
         np.savez_compressed(file, **arrays)
 
 
-def load(path: str | os.PathLike[str]) -> Certificate:
+def load(path: str | os.PathLike[str]) -> dict[str, Any]:
     try:
         arrays = _read_arrays(path)
         if str(arrays["format"]) != FORMAT:
@@ -49,7 +49,7 @@ def load(path: str | os.PathLike[str]) -> Certificate:
                 f"{VERSION}. Upgrade pyomo_lbb."
             )
         matrices = {name: _matrix(arrays, name) for name in MATRICES}
-        return Certificate(y=arrays["y"], infeasible=bool(arrays["infeasible"]), **matrices)
+        return {"y": arrays["y"], "infeasible": bool(arrays["infeasible"]), **matrices}
     except LBBError:
         raise
     except OSError as error:

@@ -7,15 +7,15 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from pyomo_lbb.arrays import Array
 from pyomo_lbb.errors import SizeLimitError
-from pyomo_lbb.problem import BQP
+from pyomo_lbb.model.problem import Problem
+from pyomo_lbb.support.arrays import Array
 
 _CELLS_AT_ONCE = 1_000_000
 _MAX_WORK = 4_000_000_000
 
 
-def least_on_feasible_set(problem: BQP, M: Any, points: Array | None) -> float:
+def least_on_feasible_set(problem: Problem, M: Any, points: Array | None) -> float:
     """The least ``x'Mx`` over ``points``, or over all that satisfy the rows in binaries alone."""
     least = math.inf
     for batch in _feasible_batches(problem) if points is None else [points]:
@@ -24,9 +24,9 @@ def least_on_feasible_set(problem: BQP, M: Any, points: Array | None) -> float:
     return least
 
 
-def _feasible_batches(problem: BQP) -> Iterator[Array]:
+def _feasible_batches(problem: Problem) -> Iterator[Array]:
     """Depth-first search over the binaries, which drops a branch once a row is out of reach."""
-    plain, margin = problem._is_plain, problem._row_tolerance
+    plain, margin = problem.is_binary_linear, problem.row_margin
     lower, upper = problem.lower - margin, problem.upper + margin
     A = sp.csc_array(problem.A[plain])
     # A state holds, for each side of a row, the room that its most favourable completion leaves.
@@ -39,8 +39,8 @@ def _feasible_batches(problem: BQP) -> Iterator[Array]:
     while stack:
         depth, points, rooms = stack.pop()
         if depth == problem.size:
-            activity = problem._activity(points)
-            yield points[((activity >= lower) & (activity <= upper) | problem._has_extras).all(1)]
+            activity = problem.activity(points)
+            yield points[((activity >= lower) & (activity <= upper) | problem.has_others).all(1)]
             continue
         work += len(points) * width
         if work > _MAX_WORK:

@@ -12,12 +12,13 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from pyomo_lbb.arrays import Array, entry_rows, from_entries, row_magnitudes
 from pyomo_lbb.errors import ModelError
-from pyomo_lbb.problem import BQP
-from pyomo_lbb.proof.certificate import MATRICES, Certificate
+from pyomo_lbb.model.problem import Problem
+from pyomo_lbb.proof.certificate import Certificate
 from pyomo_lbb.proof.other_variables import least_cost_of_others
+from pyomo_lbb.proof.storage import MATRICES
 from pyomo_lbb.proof.vanishing import least_on_feasible_set
+from pyomo_lbb.support.arrays import Array, entry_rows, from_entries, row_magnitudes
 from pyomo_lbb.support.rounding import EPS
 
 #: Where all terms are as tiny as the first number, products can underflow and err by the second.
@@ -25,30 +26,42 @@ _TINY_TERMS, _UNDERFLOW = 1e-250, 1e-280
 _ENTRIES_AT_ONCE = 4_000_000
 
 
+def proved_bound(problem: Problem, certificate: Certificate, points: Array | None = None) -> float:
+    """The bound in the user's own sense, with the constant."""
+    return reported_bound(problem, proved_minimum(problem, certificate, points))
+
+
+def reported_bound(problem: Problem, minimum: float) -> float:
+    """Adding the constant must not round the bound upwards."""
+    return problem.report(minimum - (EPS * abs(problem.constant) if minimum else 0))
+
+
 @np.errstate(all="ignore")
-def proved_bound(problem: BQP, certificate: Certificate, points: Array | None = None) -> float:
-    """The bound in the problem's own sense: infinite if it proves nothing, or infeasibility."""
+def proved_minimum(
+    problem: Problem, certificate: Certificate, points: Array | None = None
+) -> float:
+    """No feasible point costs less. It is ``inf`` if there is none, and ``-inf`` at the worst."""
     y, Y, V, Omega, Lambda, F, M = _checked(problem, certificate)
-    A, size, weight = problem.A, problem.size, 0 if certificate.infeasible else problem._sign
+    A, size, weight = problem.A, problem.size, 0 if certificate.infeasible else 1
     rows = _Rows(problem)
     if (rows.lower > rows.upper).any():
-        return problem._sign * math.inf
+        return math.inf
     # A sum of n terms errs by less than n * EPS times the sum of their magnitudes.
     deep = size + A.shape[0] + 16
 
     y, sides, magnitude = rows.weigh(y[:, None], np.ones(len(y), bool))
     y, constant, error = y[:, 0], float(sides[0]), deep * magnitude
     R, linear = weight * problem.Q, -(y @ A)
-    if (products := problem._row_products).nnz:
+    if (products := problem.row_products).nnz:
         values = products.data * y[entry_rows(products)]
         i, j = np.divmod(products.indices, size)
         R = R - from_entries(values, i, j, R.shape)
         error += deep * np.abs(values).sum()
     if Y is not None:
-        Y, sides, magnitude = rows.weigh(Y, problem._is_plain)
+        Y, sides, magnitude = rows.weigh(Y, problem.is_binary_linear)
         R, linear, error = R - A.T @ Y, linear + sides, error + rows.depth * magnitude
     if V is not None:
-        V, sides, magnitude = rows.weigh(V, problem._is_plain)
+        V, sides, magnitude = rows.weigh(V, problem.is_binary_linear)
         R, linear = R + A.T @ V, linear - V.sum(axis=1) @ A - sides
         constant, error = constant + sides.sum(), error + 2 * deep * magnitude
     if Omega is not None:
@@ -65,11 +78,11 @@ def proved_bound(problem: BQP, certificate: Certificate, points: Array | None = 
     if M is not None:
         least = least_on_feasible_set(problem, M, points)
         if least == math.inf:
-            return problem._sign * math.inf
+            return math.inf
         R, constant, error = R - M, constant + least, error + 2 * deep * abs(M).sum()
 
     i, j, value = _negative_pairs(R)
-    value = value * ~rows.are_overfilled(i, j)
+    value = value * ~rows.are_conflicts(i, j)
     charged = np.bincount(i, value, size) + np.bincount(j, value, size)
     on_box = np.minimum(linear + R.diagonal() + charged / 2, 0).sum()
     others = least_cost_of_others(problem, weight, y)
@@ -78,14 +91,14 @@ def proved_bound(problem: BQP, certificate: Certificate, points: Array | None = 
     if error < _TINY_TERMS and _may_underflow(problem, (y, Y, V, Omega, Lambda, F, M)):
         least -= _UNDERFLOW
     if not math.isfinite(least) or not np.isfinite(R.data if sp.issparse(R) else R).all():
-        return -problem._sign * math.inf
+        return -math.inf
     if certificate.infeasible:
-        return problem._sign * (math.inf if least > 0 else -math.inf)
-    return problem._report(least - (EPS * abs(problem.constant) if least else 0))
+        return math.inf if least > 0 else -math.inf
+    return float(least)
 
 
-def _may_underflow(problem: BQP, weights: Iterable[Any]) -> bool:
-    costs = np.abs(np.r_[problem.Q.data, problem._extras.cost])
+def _may_underflow(problem: Problem, weights: Iterable[Any]) -> bool:
+    costs = np.abs(np.r_[problem.Q.data, problem.others.cost])
     has_tiny_costs = ((costs > 0) & (costs < _TINY_TERMS)).any()
     return bool(has_tiny_costs) or any(part is not None and abs(part).sum() for part in weights)
 
@@ -93,14 +106,14 @@ def _may_underflow(problem: BQP, weights: Iterable[Any]) -> bool:
 class _Rows:
     """The rows, widened by the margin within which a point counts as feasible."""
 
-    def __init__(self, problem: BQP) -> None:
+    def __init__(self, problem: Problem) -> None:
         A, scale = problem.A, row_magnitudes(problem.A)
         # A row of equal magnitudes moves in steps of that size, so its margin admits nothing.
-        is_exact = problem._is_plain.copy()
+        is_exact = problem.is_binary_linear.copy()
         is_exact[entry_rows(A)[np.abs(A.data) != scale[entry_rows(A)]]] = False
         for side in (problem.lower, problem.upper):
             is_exact &= (side == 0) | (np.abs(side) == scale) | np.isinf(side)
-        margin = problem._row_tolerance * ~(is_exact & (problem._row_tolerance < scale / 2))
+        margin = problem.row_margin * ~(is_exact & (problem.row_margin < scale / 2))
         self.problem, self.lower, self.upper = (
             problem,
             problem.lower - margin,
@@ -118,9 +131,9 @@ class _Rows:
         sides = up.T @ self.finite[0] + down.T @ self.finite[1]
         return up + down, sides, float(self.magnitude @ (up - down).sum(axis=1))
 
-    def are_overfilled(self, i: Array, j: Array) -> Array:
+    def are_conflicts(self, i: Array, j: Array) -> Array:
         """Whether ``x_i = x_j = 1`` breaks some row, whatever the other binaries are."""
-        plain, overfilled = self.problem._is_plain, np.zeros(len(i), bool)
+        plain, conflicts = self.problem.is_binary_linear, np.zeros(len(i), bool)
         A = self.problem.A
         owner = np.r_[entry_rows(A), entry_rows(A) + A.shape[0]]
         column, value = np.r_[A.indices, A.indices], np.r_[A.data, -A.data]
@@ -130,13 +143,13 @@ class _Rows:
         share = np.where((value > 0) & (room[owner] > 0), value / room[owner], 0)
         kept = np.isin(owner, owner[share > 0.5]) & (share > 0)
         if not len(i) or not kept.any():
-            return overfilled
+            return conflicts
         shares = from_entries(share[kept], column[kept], owner[kept], (A.shape[1], len(room)))
         step = max(_ENTRIES_AT_ONCE // np.diff(shares.indptr).max(), 1)
         for start in range(0, len(i), step):
             both = shares[i[start : start + step]] + shares[j[start : start + step]]
-            overfilled[start + entry_rows(both)[both.data > 1 + 4 * EPS]] = True
-        return overfilled
+            conflicts[start + entry_rows(both)[both.data > 1 + 4 * EPS]] = True
+        return conflicts
 
 
 def _negative_pairs(R: Any) -> tuple[Array, Array, Array]:
@@ -151,7 +164,7 @@ def _negative_pairs(R: Any) -> tuple[Array, Array, Array]:
     return i, j, both[i, j]
 
 
-def _checked(problem: BQP, certificate: Certificate) -> list[Any]:
+def _checked(problem: Problem, certificate: Certificate) -> list[Any]:
     """The certificate's arrays as floats, if their shapes fit the problem."""
     if not isinstance(certificate, Certificate):
         raise ModelError(

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
-from pyomo_lbb.arrays import Array, Sparse, from_entries
 from pyomo_lbb.relaxation.lifted import LiftedLP
 from pyomo_lbb.structure.sides import signed_rows
+from pyomo_lbb.support.arrays import Array, Sparse, from_entries
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,14 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
-from pyomo_lbb.arrays import (
+from pyomo_lbb.backends.lp import LP
+from pyomo_lbb.linearization.matrices import MatrixSet
+from pyomo_lbb.model.problem import Problem
+from pyomo_lbb.relaxation.plan import Plan, plan_relaxation
+from pyomo_lbb.structure.parts import Parts, split_into_parts
+from pyomo_lbb.structure.sides import Sides, sides_of, signed_rows
+from pyomo_lbb.structure.zero_products import are_zero
+from pyomo_lbb.support.arrays import (
     Array,
     Sparse,
     entry_rows,
@@ -16,14 +23,7 @@ from pyomo_lbb.arrays import (
     power_of_two,
     row_magnitudes,
 )
-from pyomo_lbb.backends.lp import LP
-from pyomo_lbb.errors import SizeLimitError
-from pyomo_lbb.linearization.matrices import MatrixSet
-from pyomo_lbb.problem import BQP
-from pyomo_lbb.relaxation.plan import Plan, plan_relaxation
-from pyomo_lbb.structure.parts import Parts, split_into_parts
-from pyomo_lbb.structure.sides import Sides, sides_of, signed_rows
-from pyomo_lbb.structure.zero_products import are_zero
+from pyomo_lbb.support.memory import check_size
 from pyomo_lbb.support.rounding import clean_differences
 
 
@@ -59,16 +59,16 @@ class Columns:
     """The LP's columns: the binaries, the other variables, then one for each key in ``pairs``."""
 
     size: int
-    extras: int
+    others: int
     pairs: Array
 
     def __len__(self) -> int:
-        return self.size + self.extras + len(self.pairs)
+        return self.size + self.others + len(self.pairs)
 
     def product(self, i: Array, j: Array) -> Array:
         """The column of each ``X_ij``. Without one it is ``x_i`` on the diagonal, else -1."""
         found = locate(self.pairs, pair_keys(i, j, self.size))
-        return np.where(found >= 0, found + self.size + self.extras, np.where(i == j, i, -1))
+        return np.where(found >= 0, found + self.size + self.others, np.where(i == j, i, -1))
 
     def rows(self, count: int, *terms: tuple[Array | float, Array, Array]) -> Sparse:
         """Rows from terms (values, rows, columns). Zero products, at column -1, drop out."""
@@ -103,7 +103,7 @@ class LiftedLP:
 
 
 def build_lifted(
-    problem: BQP,
+    problem: Problem,
     plan: Plan,
     matrices: MatrixSet | None = None,
     *,
@@ -111,7 +111,7 @@ def build_lifted(
     keep_diagonal: bool = False,
 ) -> LiftedLP:
     """Build the LP of ``plan``. With ``keep_diagonal``, ``X_jj`` is a column, as in the paper."""
-    size, extras, sides = problem.size, problem._extras, sides_of(problem)
+    size, others, sides = problem.size, problem.others, sides_of(problem)
     matrices = MatrixSet.empty(size) if matrices is None else matrices
     parts = _parts(problem, plan, matrices)
     check_size(_estimate(problem, plan, parts) + matrices.quadratic.nnz, max_nonzeros)
@@ -124,7 +124,7 @@ def build_lifted(
         are_zero(problem, plan.network, keys) if plan.zero_products else np.zeros(len(keys), bool)
     )
     diagonal = np.arange(size if keep_diagonal else 0)
-    columns = Columns(size, len(extras), np.sort(np.r_[keys[~zero], diagonal * (size + 1)]))
+    columns = Columns(size, len(others), np.sort(np.r_[keys[~zero], diagonal * (size + 1)]))
 
     families = [
         _own_rows(problem, sides, columns),
@@ -136,40 +136,32 @@ def build_lifted(
         terms = (1.0, diagonal, columns.product(diagonal, diagonal)), (-1.0, diagonal, diagonal)
         families.append(_family("z", [diagonal], columns.rows(size, *terms), 0.0, True))
 
-    Q = sp.triu(problem._costs, format="coo")
+    Q = sp.triu(problem.Q, format="coo")
     target = columns.product(Q.row, Q.col)
     weights = np.where(Q.row == Q.col, Q.data, 2 * Q.data)
     cost = np.zeros(len(columns))
     cost[target[target >= 0]] = weights[target >= 0]
-    cost[size : size + len(extras)] = problem._sign * extras.cost
+    cost[size : size + len(others)] = others.cost
     count = len(columns.pairs)
-    lower = np.r_[np.zeros(size), extras.lower, np.zeros(count)]
-    upper = np.r_[np.ones(size), extras.upper, np.full(count, np.inf)]
+    lower = np.r_[np.zeros(size), others.lower, np.zeros(count)]
+    upper = np.r_[np.ones(size), others.upper, np.full(count, np.inf)]
     return LiftedLP(columns, cost, lower, upper, families, sides, keys[zero])
 
 
-def own_rows(problem: BQP) -> LiftedLP:
+def own_rows(problem: Problem) -> LiftedLP:
     """The problem's rows alone, with an exact column for each product in them."""
-    rows_only = problem._with_costs(sp.csr_array(problem.Q.shape))
+    rows_only = problem.with_costs(sp.csr_array(problem.Q.shape))
     return build_lifted(rows_only, plan_relaxation(rows_only, "lbb", exact=True))
 
 
-def estimate_nonzeros(problem: BQP, plan: Plan) -> float:
+def estimate_nonzeros(problem: Problem, plan: Plan) -> float:
     """An upper estimate of the LP's nonzeros, in memory proportional to the problem."""
     return _estimate(problem, plan, _parts(problem, plan, MatrixSet.empty(problem.size)))
 
 
-def count_products(problem: BQP, plan: Plan) -> float:
+def count_products(problem: Problem, plan: Plan) -> float:
     """How many ordered pairs of binaries the LP has a product for, zero products included."""
     return float(_parts(problem, plan, MatrixSet.empty(problem.size)).partner_counts().sum())
-
-
-def check_size(nonzeros: float, max_nonzeros: float, remedy: str | None = None) -> None:
-    if nonzeros > max_nonzeros:
-        raise SizeLimitError(
-            f"The LP would have up to {nonzeros:,.0f} nonzeros, past max_nonzeros="
-            f"{max_nonzeros:,.0f}. Raise max_nonzeros{f', or {remedy}' if remedy else ''}."
-        )
 
 
 def matrix_rows(matrices: MatrixSet, columns: Columns) -> Family:
@@ -188,16 +180,16 @@ def matrix_rows(matrices: MatrixSet, columns: Columns) -> Family:
     return _family("alpha", [np.arange(len(matrices))], rows, 0.0, True, weight)
 
 
-def _parts(problem: BQP, plan: Plan, matrices: MatrixSet) -> Parts:
+def _parts(problem: Problem, plan: Plan, matrices: MatrixSet) -> Parts:
     def products() -> tuple[Array, Array]:
-        keys = np.r_[problem._row_products.indices, matrices.quadratic.indices].astype(np.int64)
+        keys = np.r_[problem.row_products.indices, matrices.quadratic.indices].astype(np.int64)
         first, second = np.divmod(keys, max(problem.size, 1))
         return np.r_[first, entry_rows(problem.Q)], np.r_[second, problem.Q.indices]
 
     return split_into_parts(problem.A[plan.multiplied], products)
 
 
-def _estimate(problem: BQP, plan: Plan, parts: Parts) -> float:
+def _estimate(problem: Problem, plan: Plan, parts: Parts) -> float:
     partners = parts.partner_counts()
     sides = sides_of(problem, plan.multiplied)
     width = np.diff(sides.matrix.indptr) + 1
@@ -222,10 +214,10 @@ def _family(
     return Family(name, labels, matrix[kept], rhs[kept], equal[kept], weight[kept])
 
 
-def _own_rows(problem: BQP, sides: Sides, columns: Columns) -> Family:
+def _own_rows(problem: Problem, sides: Sides, columns: Columns) -> Family:
     A = sides.matrix
-    others = signed_rows(problem._extras.columns, sides.row, sides.sign)
-    products = signed_rows(problem._row_products, sides.row, sides.sign)
+    others = signed_rows(problem.others.columns, sides.row, sides.sign)
+    products = signed_rows(problem.row_products, sides.row, sides.sign)
     i, j = np.divmod(products.indices.astype(np.int64), max(problem.size, 1))
     matrix = columns.rows(
         len(sides),

@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pyomo_lbb.arrays import Array, row_minima
-from pyomo_lbb.problem import BQP
+from pyomo_lbb.model.problem import Problem
 from pyomo_lbb.structure.implied import implied_upper_bounds
 from pyomo_lbb.structure.network import Network, find_network
+from pyomo_lbb.support.arrays import Array, row_minima
 
 #: A row is multiplied only if its margin is within this share of its smallest coefficient.
 _MAX_MARGIN, _MAX_EXACT_MARGIN = 1e-2, 1e-7
@@ -33,7 +33,7 @@ class Plan:
 
 
 def plan_relaxation(
-    problem: BQP,
+    problem: Problem,
     method: str,
     *,
     multiply: Array | None = None,
@@ -43,11 +43,11 @@ def plan_relaxation(
 ) -> Plan:
     """The plan of ``method``; with ``exact``, binary ``x`` forces ``X = xx'``."""
     none = np.zeros(problem.size, bool)
-    multiplied = problem._is_plain & (method != "lbb") & (np.diff(problem.A.indptr) > 0)
+    multiplied = problem.is_binary_linear & (method != "lbb") & (np.diff(problem.A.indptr) > 0)
     # A product would turn the rounding in a huge coefficient into a cut.
     most = _MAX_EXACT_MARGIN if exact else _MAX_MARGIN
-    if problem._row_tolerance.any():
-        multiplied &= problem._row_tolerance <= most * row_minima(problem.A)
+    if problem.row_margin.any():
+        multiplied &= problem.row_margin <= most * row_minima(problem.A)
     if multiply is not None:
         multiplied &= multiply
     network = find_network(problem)
@@ -63,10 +63,10 @@ def plan_relaxation(
     return Plan(multiplied, complemented, boxed, fixed, upper, network, zero_products)
 
 
-def uncapped_product(problem: BQP, plan: Plan) -> tuple[int, int] | None:
+def uncapped_product(problem: Problem, plan: Plan) -> tuple[int, int] | None:
     """A product that improves the objective and that no row is known to cap, if there is one."""
     loose = np.flatnonzero(np.isinf(plan.implied_upper) & ~plan.boxed & ~plan.fixed)
-    costs = problem._costs[loose][:, loose].tocoo()
+    costs = problem.Q[loose][:, loose].tocoo()
     for entry in np.flatnonzero((costs.data < 0) & (costs.row < costs.col))[:1]:
         return int(loose[costs.row[entry]]), int(loose[costs.col[entry]])
     return None

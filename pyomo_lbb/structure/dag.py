@@ -6,7 +6,7 @@ from functools import cached_property
 import networkx as nx
 import numpy as np
 
-from pyomo_lbb.arrays import Array
+from pyomo_lbb.support.arrays import Array
 
 
 @dataclass(frozen=True)

@@ -2,15 +2,15 @@
 
 import numpy as np
 
-from pyomo_lbb.arrays import Array, entry_rows
-from pyomo_lbb.problem import BQP
+from pyomo_lbb.model.problem import Problem
 from pyomo_lbb.structure.network import Network
 from pyomo_lbb.structure.sides import capacity_form, sides_of
+from pyomo_lbb.support.arrays import Array, entry_rows
 
 _MAX_ROUNDS = 20
 
 
-def implied_upper_bounds(problem: BQP, rows: Array, network: Network | None) -> Array:
+def implied_upper_bounds(problem: Problem, rows: Array, network: Network | None) -> Array:
     """Bounds that the plain rows in the mask ``rows`` imply; infinite where none is found."""
     upper = np.full(problem.size, np.inf)
     if network and rows[network.rows[network.rows >= 0]].all():

@@ -11,9 +11,9 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
-from pyomo_lbb.arrays import Array, Sparse, entry_rows, row_entries, row_magnitudes
-from pyomo_lbb.problem import BQP
+from pyomo_lbb.model.problem import Problem
 from pyomo_lbb.structure.dag import Dag, sorted_dag
+from pyomo_lbb.support.arrays import Array, Sparse, entry_rows, row_entries, row_magnitudes
 
 #: Reachability is a dense table, so larger networks are treated as plain rows.
 MAX_VERTICES = 20_000
@@ -41,13 +41,13 @@ class Network:
         return arcs
 
 
-def unit_rows(problem: BQP, among: Array) -> tuple[Array, Sparse, Array, Array]:
+def unit_rows(problem: Problem, among: Array) -> tuple[Array, Sparse, Array, Array]:
     """Equalities in the mask ``among`` that scale to entries and a side in {-1, 0, 1}.
 
     Returns their indices, scaled entries, scaled sides and scales.
     """
     A, scale = problem.A, row_magnitudes(problem.A)
-    usable = among & problem._is_plain & (problem.lower == problem.upper) & (scale > 0)
+    usable = among & problem.is_binary_linear & (problem.lower == problem.upper) & (scale > 0)
     usable &= (problem.lower == 0) | (np.abs(problem.lower) == scale)
     owner = entry_rows(A)
     usable[owner[np.abs(A.data) != scale[owner]]] = False
@@ -55,9 +55,9 @@ def unit_rows(problem: BQP, among: Array) -> tuple[Array, Sparse, Array, Array]:
     return rows, A[rows].sign(), np.sign(problem.lower[rows]), scale[rows]
 
 
-def find_network(problem: BQP, among: Array | None = None) -> Network | None:
+def find_network(problem: Problem, among: Array | None = None) -> Network | None:
     """The largest path network found in the rows of the mask ``among`` (default: all)."""
-    among = problem._is_plain if among is None else among
+    among = problem.is_binary_linear if among is None else among
     rows, signs, supply, scale = unit_rows(problem, among)
     if not supply.any():
         return None

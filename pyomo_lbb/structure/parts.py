@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
-from pyomo_lbb.arrays import Array, Sparse, entry_rows, from_entries
+from pyomo_lbb.support.arrays import Array, Sparse, entry_rows, from_entries
 
 
 @dataclass(frozen=True)

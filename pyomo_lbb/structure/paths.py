@@ -5,12 +5,12 @@ from itertools import product
 
 import numpy as np
 
-from pyomo_lbb.arrays import Array, Sparse, from_entries
 from pyomo_lbb.backends import highs
-from pyomo_lbb.problem import BQP
+from pyomo_lbb.model.problem import Problem
 from pyomo_lbb.structure.dag import Dag
 from pyomo_lbb.structure.network import Network
 from pyomo_lbb.structure.points import linear_relaxation
+from pyomo_lbb.support.arrays import Array, Sparse, from_entries
 
 _ROWS_AT_ONCE = 256
 
@@ -29,24 +29,24 @@ class Paths:
         dag, _ = network.dag.restricted(np.flatnonzero(is_live))
         return cls(dag, network.variables[is_live], network.variables[~is_live])
 
-    def are_all_of(self, problem: BQP) -> bool:
+    def are_all_of(self, problem: Problem) -> bool:
         """Whether the converse holds too: every binary is an arc, and every path is feasible."""
         if len(self.live) + len(self.dead) < problem.size:
             return False
-        if problem._ties.any() or problem._row_products.nnz:
+        if problem.is_linking.any() or problem.row_products.nnz:
             return False
-        rows = np.flatnonzero(problem._is_plain)
+        rows = np.flatnonzero(problem.is_binary_linear)
         for piece in np.array_split(rows, 1 + len(rows) // _ROWS_AT_ONCE):
             weights, slack = (
                 problem.A[piece][:, self.live].toarray().T,
-                problem._row_tolerance[piece],
+                problem.row_margin[piece],
             )
             least = self.dag.distances(np.hstack([weights, -weights]))[self.dag.target]
             if np.any(least < np.r_[problem.lower[piece] - slack, -problem.upper[piece] - slack]):
                 return False
         return True
 
-    def unforced_vertex(self, problem: BQP) -> int | None:
+    def unforced_vertex(self, problem: Problem) -> int | None:
         """A vertex whose flow balance does not follow from the linear rows, if there is one."""
         dag = self.dag
         balances = from_entries(
@@ -60,14 +60,14 @@ class Paths:
         unforced = np.flatnonzero(~_are_forced(problem, balances, supply))
         return int(unforced[0]) if len(unforced) else None
 
-    def with_dead(self, problem: BQP, candidates: list[int]) -> "Paths":
+    def with_dead(self, problem: Problem, candidates: list[int]) -> "Paths":
         """These paths, with the candidates that the linear rows force to 0 as dead arcs."""
         dead = np.setdiff1d(candidates, self.live).astype(int)
         units = from_entries(np.ones(len(dead)), range(len(dead)), dead, (len(dead), problem.size))
         return Paths(self.dag, self.live, dead[_are_forced(problem, units, np.zeros(len(dead)))])
 
 
-def _are_forced(problem: BQP, rows: Sparse, values: Array) -> Array:
+def _are_forced(problem: Problem, rows: Sparse, values: Array) -> Array:
     """Which integer ``rows`` take their value at every feasible point.
 
     An LP that keeps an integer within 1/2 of a value proves that, whatever its tolerances.

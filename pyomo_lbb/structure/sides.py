@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from pyomo_lbb.arrays import Array, Sparse
-from pyomo_lbb.problem import BQP
+from pyomo_lbb.model.problem import Problem
+from pyomo_lbb.support.arrays import Array, Sparse
 
 
 @dataclass(frozen=True)
@@ -28,7 +28,7 @@ class Sides:
         return len(self.rhs)
 
 
-def sides_of(problem: BQP, rows: Array | None = None) -> Sides:
+def sides_of(problem: Problem, rows: Array | None = None) -> Sides:
     """The finite sides of the rows in the mask ``rows`` (default: all), in row order."""
     equal = problem.lower == problem.upper
     present = np.column_stack([np.isfinite(problem.lower), np.isfinite(problem.upper) & ~equal])
@@ -38,7 +38,7 @@ def sides_of(problem: BQP, rows: Array | None = None) -> Sides:
     sign = 1.0 - 2.0 * is_upper
     rhs = np.where(is_upper, -problem.upper[row], problem.lower[row])
     matrix = signed_rows(problem.A, row, sign)
-    return Sides(matrix, rhs, equal[row], row, sign, problem._row_tolerance[row])
+    return Sides(matrix, rhs, equal[row], row, sign, problem.row_margin[row])
 
 
 def signed_rows(matrix: Sparse, row: Array, sign: Array) -> Sparse:
@@ -55,7 +55,7 @@ def capacity_form(sides: Sides) -> tuple[Sparse, Array, Array]:
     return signed_rows(sides.matrix, index, sign), sign * sides.rhs[index], sides.tolerance[index]
 
 
-def weighted_sides(problem: BQP, weights: Any) -> Array:
+def weighted_sides(problem: Problem, weights: Any) -> Array:
     """For each column of row weights, the weighted sum of the sides that their signs pick."""
     lower, upper = (np.where(np.isinf(side), 0, side) for side in (problem.lower, problem.upper))
     return (lower @ (weights + abs(weights)) + upper @ (weights - abs(weights))) / 2

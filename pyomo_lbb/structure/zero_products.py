@@ -4,13 +4,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from pyomo_lbb.arrays import Array, locate, pair_keys, row_entries
-from pyomo_lbb.problem import BQP
+from pyomo_lbb.model.problem import Problem
 from pyomo_lbb.structure.network import Network
 from pyomo_lbb.structure.sides import capacity_form, sides_of
+from pyomo_lbb.support.arrays import Array, locate, pair_keys, row_entries
 
 
-def are_zero(problem: BQP, network: Network | None, keys: Array) -> Array:
+def are_zero(problem: Problem, network: Network | None, keys: Array) -> Array:
     """Which of the sorted pair ``keys`` are zero products. Memory follows ``len(keys)``."""
     size = problem.size
     first, second = np.divmod(keys, max(size, 1))
@@ -32,7 +32,7 @@ def are_zero(problem: BQP, network: Network | None, keys: Array) -> Array:
     return zero | never[first] | never[second]
 
 
-def zero_matrix(problem: BQP, network: Network | None, among: Array | None = None) -> Array:
+def zero_matrix(problem: Problem, network: Network | None, among: Array | None = None) -> Array:
     """The zero products of the rows ``among`` (default: all), as a dense symmetric mask."""
     size = problem.size
     zero, never = np.zeros((size, size), bool), _dead_arcs(size, network)
@@ -55,9 +55,11 @@ def _dead_arcs(size: int, network: Network | None) -> Array:
     return dead
 
 
-def _tight_rows(problem: BQP, among: Array | None = None) -> Iterator[tuple[Array, Array, float]]:
+def _tight_rows(
+    problem: Problem, among: Array | None = None
+) -> Iterator[tuple[Array, Array, float]]:
     """Positive weights of each row that two variables might overfill, and the room in it."""
-    rows = problem._is_plain if among is None else among
+    rows = problem.is_binary_linear if among is None else among
     weights, capacity, tolerance = capacity_form(sides_of(problem, rows))
     if weights.nnz == 0:
         return

@@ -7,6 +7,7 @@ import pyomo_lbb as lbb
 from pyomo_lbb.bounds.splitting import fused
 from pyomo_lbb.bounds.splitting.lifting import Lifting
 from pyomo_lbb.bounds.splitting.steps import PlainStep
+from pyomo_lbb.model.bqp import problem_of
 from pyomo_lbb.relaxation.plan import plan_relaxation
 from pyomo_lbb.structure.zero_products import zero_matrix
 from tests.support import random_problem
@@ -26,8 +27,8 @@ def advanced(step, start):
 @pytest.mark.parametrize("problem", PROBLEMS)
 def test_same_iterates_with_any_number_of_threads(problem, dtype, error, monkeypatch):
     monkeypatch.setattr(fused, "_ENTRIES_PER_SHARE", 1000)
-    plan = plan_relaxation(problem, "rlt1")
-    lifting = Lifting(problem, plan, zero_matrix(problem, plan.network))
+    plan = plan_relaxation(problem_of(problem), "rlt1")
+    lifting = Lifting(problem_of(problem), plan, zero_matrix(problem_of(problem), plan.network))
     start = np.random.default_rng(0).normal(size=(lifting.layout.used,) * 2)
     start = np.pad(start + start.T, (0, lifting.layout.order - len(start)))
     alone, together = (advanced(fused.FusedStep(lifting, dtype, n), start) for n in (1, 3))

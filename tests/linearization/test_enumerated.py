@@ -4,6 +4,7 @@ import scipy.sparse as sp
 
 import pyomo_lbb as lbb
 from pyomo_lbb.linearization.enumerated import null_space, spanning_matrices
+from pyomo_lbb.model.bqp import problem_of
 from pyomo_lbb.structure.points import enumerate_points
 from tests.support import feasible_points, path_vectors, random_problem
 
@@ -11,7 +12,7 @@ from tests.support import feasible_points, path_vectors, random_problem
 @pytest.mark.parametrize("seed", range(24))
 def test_enumeration_finds_exactly_the_feasible_points(seed):
     problem = random_problem(seed)
-    found = sorted(enumerate_points(problem).astype(int).tolist())
+    found = sorted(enumerate_points(problem_of(problem)).astype(int).tolist())
     assert found == feasible_points(problem).tolist()
 
 
@@ -32,4 +33,4 @@ def test_elimination_stays_exact_when_entries_outgrow_64_bits():
 
 def test_a_huge_set_is_refused():
     with pytest.raises(lbb.SizeLimitError, match="max_points"):
-        enumerate_points(lbb.generators.qubo(200, 0))
+        enumerate_points(problem_of(lbb.generators.qubo(200, 0)))

@@ -1,6 +1,7 @@
 """SolverFactory('lbb') behaves as Pyomo's solvers do."""
 
 import json
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -13,6 +14,7 @@ from pyomo.contrib.solver.common.results import SolutionStatus, TerminationCondi
 from pyomo.contrib.solver.common.util import NoFeasibleSolutionError, NoOptimalSolutionError
 
 import pyomo_lbb as lbb
+from pyomo_lbb.search import dispatch
 from tests.plugins import shapes
 from tests.support import optimum, random_problem, snapshot, solve_block
 
@@ -99,6 +101,7 @@ def test_the_log(capsys, tmp_path):
     log = capsys.readouterr().out
     assert "incumbent" in log
     assert "Status: optimal" in log
+    assert re.search(r"^enumeration .*nodes closed: 1 +1 +\d+\.\d\d$", log, re.M)
     assert (tmp_path / "log").read_text() == log
 
 
@@ -173,12 +176,12 @@ def test_both_routes_on_mixed_models(seed):
 )
 @pytest.mark.parametrize("factory", [pyo.SolverFactory, SolverFactory], ids=["legacy", "new"])
 def test_other_solvers_spellings(factory, keywords, name, value, monkeypatch):
-    def solve(problem, **options):
-        seen.update(options)
-        return original(problem, **options)
+    def compute(problem, settings, limits, start):
+        seen.update(vars(settings), time_limit=limits.remaining)
+        return original(problem, settings, limits, start)
 
-    seen, original = {}, lbb.solve
-    monkeypatch.setattr("pyomo_lbb.api.solve", solve)
+    seen, original = {}, dispatch.compute_optimum
+    monkeypatch.setattr(dispatch, "compute_optimum", compute)
     factory("lbb").solve(shapes.squares(), **keywords)
     assert seen[name] == pytest.approx(value, abs=20 * (name == "time_limit"))
 

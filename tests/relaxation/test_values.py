@@ -7,6 +7,7 @@ import tracemalloc
 import pytest
 
 import pyomo_lbb as lbb
+from pyomo_lbb.model.bqp import problem_of
 from pyomo_lbb.relaxation.lifted import build_lifted
 from pyomo_lbb.relaxation.plan import plan_relaxation
 from tests import support
@@ -99,7 +100,7 @@ def test_published_rlt1_values(name, method):
 def test_a_sparse_problem_costs_only_its_products():
     problem = lbb.generators.qubo(10_000, 50_000)
     tracemalloc.start()
-    lp = build_lifted(problem, plan_relaxation(problem, "rlt1"))
+    lp = build_lifted(problem_of(problem), plan_relaxation(problem_of(problem), "rlt1"))
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert 49_000 < len(lp.columns.pairs) <= 50_000

@@ -3,6 +3,7 @@ import pytest
 from scipy.optimize import linprog
 
 import pyomo_lbb as lbb
+from pyomo_lbb.model.bqp import problem_of
 from pyomo_lbb.structure.implied import implied_upper_bounds
 from pyomo_lbb.structure.network import find_network
 from pyomo_lbb.structure.paths import Paths
@@ -13,24 +14,26 @@ from tests.support import feasible_points, flow_rows, random_dag, random_problem
 @pytest.mark.parametrize("seed", range(48))
 def test_zero_products_are_zero(seed):
     problem = random_problem(seed)
-    points, network = feasible_points(problem), find_network(problem)
-    zero = zero_matrix(problem, network)
+    points, network = feasible_points(problem), find_network(problem_of(problem))
+    zero = zero_matrix(problem_of(problem), network)
     assert not (points.T @ points)[zero].any()
     i, j = np.triu_indices(problem.size, 1)
-    assert np.array_equal(are_zero(problem, network, i * problem.size + j), zero[i, j])
-    if network and Paths.of(network).are_all_of(problem):
+    assert np.array_equal(are_zero(problem_of(problem), network, i * problem.size + j), zero[i, j])
+    if network and Paths.of(network).are_all_of(problem_of(problem)):
         assert np.array_equal(zero[i, j], (points.T @ points)[i, j] == 0)
 
 
 def test_rounding_makes_no_zero_product():
     problem = lbb.BQP(np.zeros((2, 2)), A=[[0.1, 0.2]], upper=0.3)
-    assert not zero_matrix(problem, None).any()
+    assert not zero_matrix(problem_of(problem), None).any()
 
 
 @pytest.mark.parametrize("seed", range(24))
 def test_implied_bounds_are_implied(seed):
     problem = random_problem(seed)
-    upper = implied_upper_bounds(problem, problem._is_plain, find_network(problem))
+    upper = implied_upper_bounds(
+        problem_of(problem), problem_of(problem).is_binary_linear, find_network(problem_of(problem))
+    )
     A, sides = problem.A.toarray(), np.r_[problem.upper, -problem.lower]
     finite = np.isfinite(sides)
     for j in np.flatnonzero(np.isfinite(upper)):
@@ -53,7 +56,7 @@ def test_networks_are_found_in_disguise(seed):
         row[-1] = row.sum() == 2
     table = np.vstack([table, lookalikes, table[:1], np.r_[np.ones(size), 6]])
     table = random.permutation(table * random.choice([-3, -1, 0.1, 1], (len(table), 1)))
-    network = find_network(lbb.BQP(np.zeros((size, size)), table[:, :-1], table[:, -1]))
+    network = find_network(problem_of(lbb.BQP(np.zeros((size, size)), table[:, :-1], table[:, -1])))
     assert network.dag.is_live.sum() == size
     assert network.dag.order >= len(G)
 
@@ -62,12 +65,12 @@ def test_networks_are_found_in_disguise(seed):
 def test_a_found_network_has_the_models_paths(seed):
     G, s, t = random_dag(seed)
     problem = lbb.BQP(np.zeros((11, 11)), **flow_rows(G, s, t))
-    network = find_network(problem)
+    network = find_network(problem_of(problem))
     used = np.flatnonzero(feasible_points(problem).any(axis=0))
     assert np.array_equal(network.variables[network.dag.is_live], used)
 
 
 def test_cycles_and_assignments_are_no_path_networks():
     G, s, t = lbb.generators.complete_digraph(5)
-    assert find_network(lbb.BQP(np.zeros((13, 13)), **flow_rows(G, s, t))) is None
-    assert find_network(lbb.generators.qap(4)) is None
+    assert find_network(problem_of(lbb.BQP(np.zeros((13, 13)), **flow_rows(G, s, t)))) is None
+    assert find_network(problem_of(lbb.generators.qap(4))) is None

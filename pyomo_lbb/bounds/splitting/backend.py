@@ -1,13 +1,12 @@
 """Which step a run uses."""
 
-from functools import cache
 from pathlib import Path
 
 import numpy as np
 
 from pyomo_lbb.bounds.splitting.lifting import Lifting
 from pyomo_lbb.bounds.splitting.steps import PlainStep
-from pyomo_lbb.bounds.watch import Watch
+from pyomo_lbb.support.limits import Limits
 from pyomo_lbb.support.threads import processors
 
 #: Below this order a whole run in NumPy takes less time than loading Numba.
@@ -16,23 +15,20 @@ FUSED_FROM_ORDER = 96
 _COMPILE_SECONDS = 6.0
 
 
-def linear_step(lifting: Lifting, dtype: type, watch: Watch, threads: int | None) -> PlainStep:
-    """The fused step where Numba is installed and pays, and else the plain one."""
-    if lifting.layout.order < FUSED_FROM_ORDER or lifting.subspace.is_thin or not _has_numba():
+def linear_step(lifting: Lifting, dtype: type, limits: Limits, threads: int | None) -> PlainStep:
+    """The fused step where it pays, and else the plain one."""
+    if lifting.layout.order < FUSED_FROM_ORDER or lifting.subspace.is_thin or not _is_compiler_on():
         return PlainStep(lifting, dtype)
     from pyomo_lbb.bounds.splitting.fused import FusedStep
 
-    if watch.remaining < _COMPILE_SECONDS and not _is_compiled(dtype):
+    if limits.remaining < _COMPILE_SECONDS and not _is_compiled(dtype):
         return PlainStep(lifting, dtype)
     return FusedStep(lifting, dtype, threads or processors())
 
 
-@cache
-def _has_numba() -> bool:
-    try:
-        import numba
-    except ImportError:
-        return False
+def _is_compiler_on() -> bool:
+    import numba
+
     return not numba.config.DISABLE_JIT
 
 

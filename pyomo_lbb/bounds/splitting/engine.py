@@ -2,14 +2,14 @@
 
 from contextlib import closing
 
+from pyomo_lbb.bounds.best_bound import BestBound
 from pyomo_lbb.bounds.identity import DENSE_COPIES
-from pyomo_lbb.bounds.record import Record
 from pyomo_lbb.bounds.request import Request
-from pyomo_lbb.bounds.result import Status
 from pyomo_lbb.bounds.splitting.lifting import Layout, Lifting
 from pyomo_lbb.bounds.splitting.run import Run
 from pyomo_lbb.bounds.subproblems import Subproblems
 from pyomo_lbb.relaxation.plan import Plan
+from pyomo_lbb.support.progress import Status
 from pyomo_lbb.support.threads import blas_threads
 
 MAX_ITERATIONS = 100_000
@@ -22,47 +22,49 @@ def memory_needed(layout: Layout, semidefinite: bool) -> float:
     return 8.0 * (copies * layout.order**2 + tables + DENSE_COPIES * layout.size**2)
 
 
-def run_splitting(record: Record, plan: Plan, subproblems: Subproblems, request: Request) -> Status:
-    problem, watch, threads = record.problem, record.watch, request.threads
+def run_splitting(
+    best: BestBound, plan: Plan, subproblems: Subproblems, request: Request
+) -> Status:
+    problem, limits, threads = best.problem, best.limits, request.threads
     with blas_threads(problem.size, threads):
         lifting = Lifting(problem, plan, subproblems.excluded)
-        watch.check()
+        limits.check()
         with closing(Run(lifting, subproblems, request.method == "dnn", threads)) as run:
-            return _until_done(record, run, request.max_iterations or MAX_ITERATIONS)
+            return _until_done(best, run, request.max_iterations or MAX_ITERATIONS)
 
 
-def _until_done(record: Record, run: Run, most: int) -> Status:
+def _until_done(best: BestBound, run: Run, most: int) -> Status:
     iteration = run.iteration
     while True:
         run.advance(most - iteration.count)
-        record.iterations = iteration.count
-        allowed, reason = record.allowed_gap(run.estimate.value), run.reason_to_stop()
+        best.iterations = iteration.count
+        allowed, reason = best.allowed_gap(run.estimate.value), run.reason_to_stop()
         if iteration.count >= most:
             reason = reason or Status.ITERATION_LIMIT
-        is_due = reason or iteration.is_at_noise or _is_check_due(record, run, allowed)
+        is_due = reason or iteration.is_at_noise or _is_check_due(best, run, allowed)
         # The estimate may have come down to a bound that is already proved.
-        if is_due and not _is_close(record, run):
-            value = run.check(lambda identity: record.offer(identity.complete()[0], iteration.x))
-            if run.suggests_infeasibility(value) and not _is_close(record, run):
-                record.offer(run.identity(of_infeasibility=True).complete()[0])
-        if _is_close(record, run):
-            record.x = iteration.x
+        if is_due and not _is_close(best, run):
+            value = run.check(lambda identity: best.offer(identity.complete()[0], iteration.x))
+            if run.suggests_infeasibility(value) and not _is_close(best, run):
+                best.offer(run.identity(of_infeasibility=True).complete()[0])
+        if _is_close(best, run):
+            best.x = iteration.x
             return Status.CONVERGED
-        if reason := reason or record.watch.reason_to_stop():
+        if reason := reason or best.limits.reason_to_stop():
             return reason
         run.sharpen_for(allowed)
 
 
-def _is_check_due(record: Record, run: Run, allowed: float) -> bool:
+def _is_check_due(best: BestBound, run: Run, allowed: float) -> bool:
     """Checks are scheduled by counts of steps, not by the clock, so a run repeats exactly."""
     since, cost = run.iteration.count - run.checked_at, run.check_cost
     if run.expected_gap <= allowed:
         return since >= max(cost / 3, run.checked_at / 20)
-    if record.watch.is_observed:
+    if best.limits.is_observed:
         return since >= min(max(cost / 2, run.checked_at / 3), 8 * cost)
     return since >= max(8 * cost, run.checked_at / 2)
 
 
-def _is_close(record: Record, run: Run) -> bool:
-    is_trusted = run.cap - run.estimate.value <= record.allowed_gap(run.cap)
-    return is_trusted and record.has_converged(run.cap)
+def _is_close(best: BestBound, run: Run) -> bool:
+    is_trusted = run.cap - run.estimate.value <= best.allowed_gap(run.cap)
+    return is_trusted and best.has_converged(run.cap)

@@ -7,11 +7,11 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
-from pyomo_lbb.arrays import Array, Sparse, entry_rows
 from pyomo_lbb.bounds.splitting import kernels
 from pyomo_lbb.bounds.splitting.kernels import AREA, GROUP, TILE
 from pyomo_lbb.bounds.splitting.lifting import Lifting
 from pyomo_lbb.bounds.splitting.steps import PlainStep, aligned_zeros
+from pyomo_lbb.support.arrays import Array, Sparse, entry_rows
 from pyomo_lbb.support.threads import Workers
 
 #: Below this many entries, waking a thread costs more than its share of the pass.

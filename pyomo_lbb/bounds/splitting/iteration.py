@@ -6,10 +6,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pyomo_lbb.arrays import Array
 from pyomo_lbb.bounds.splitting.lifting import Lifting
 from pyomo_lbb.bounds.splitting.steps import PlainStep, aligned_zeros
 from pyomo_lbb.proof.certificate import Certificate
+from pyomo_lbb.support.arrays import Array
 
 #: An epoch ends once it holds this share of all steps, or its residual has fallen enough.
 _EPOCH_SHARE = 0.3
@@ -35,7 +35,7 @@ class Estimate:
 
 
 @dataclass(frozen=True)
-class WarmStart:
+class Iterate:
     """A primal matrix, the cost minus the multipliers, and a step size, for costs in ``unit``."""
 
     W: Array
@@ -54,7 +54,7 @@ class Iteration:
         self,
         lifting: Lifting,
         make_step: Callable[[Lifting, type], PlainStep],
-        start: WarmStart | None = None,
+        start: Iterate | None = None,
     ) -> None:
         self.lifting, self._make_step, self.count = lifting, make_step, 0
         self._use(np.float32 if lifting.is_well_conditioned else np.float64)
@@ -117,10 +117,10 @@ class Iteration:
         found = self.lifting.multipliers(cost, S, self.step.factor(self._state, self.sigma))
         return replace(found, infeasible=of_infeasibility)
 
-    def warm_start(self) -> WarmStart:
+    def iterate(self) -> Iterate:
         Z = self.step.raw_cost - self.step.unpack((self._W - self._state) / self.sigma)
         W = self.step.unpack(self._W).astype(np.float32)
-        return WarmStart(W, Z.astype(np.float32), self.sigma, self.lifting.unit)
+        return Iterate(W, Z.astype(np.float32), self.sigma, self.lifting.unit)
 
     def sharpen(self) -> None:
         """Go on in ``float64``."""

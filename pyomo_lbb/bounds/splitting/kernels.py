@@ -18,7 +18,7 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic, models, register_model
 
-from pyomo_lbb.arrays import Array
+from pyomo_lbb.support.arrays import Array
 from pyomo_lbb.support.compiler import compiled
 
 TILE = 32

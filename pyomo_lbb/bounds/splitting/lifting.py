@@ -11,12 +11,12 @@ from functools import cached_property
 
 import numpy as np
 
-from pyomo_lbb.arrays import Array, Sparse, entry_rows, from_entries, power_of_two
 from pyomo_lbb.bounds.splitting.subspace import IndependentRows, Subspace, independent_rows
-from pyomo_lbb.problem import BQP
+from pyomo_lbb.model.problem import Problem
 from pyomo_lbb.proof.certificate import Certificate
 from pyomo_lbb.relaxation.plan import Plan
 from pyomo_lbb.structure.sides import sides_of
+from pyomo_lbb.support.arrays import Array, Sparse, entry_rows, from_entries, power_of_two
 
 NONNEGATIVE, ZERO, FREE = 0, -1, 1
 #: The order of W is padded with zero entries to a multiple of this.
@@ -33,14 +33,14 @@ class Layout:
     sign: Array
     rhs: Array
     multiplied: int
-    extras: int
+    others: int
     equalities: Array
 
     @classmethod
-    def of(cls, problem: BQP, plan: Plan) -> "Layout":
+    def of(cls, problem: Problem, plan: Plan) -> "Layout":
         is_equality = plan.multiplied & (problem.lower == problem.upper)
         sides = sides_of(problem, plan.multiplied & ~is_equality)
-        passive = np.flatnonzero(problem._has_extras)
+        passive = np.flatnonzero(problem.has_others)
         return cls(
             problem.size,
             np.flatnonzero(plan.complemented if len(sides) else plan.boxed),
@@ -48,7 +48,7 @@ class Layout:
             np.r_[sides.sign, np.ones(len(passive))],
             np.r_[sides.rhs, np.zeros(len(passive))],
             len(sides),
-            len(problem._extras),
+            len(problem.others),
             np.flatnonzero(is_equality),
         )
 
@@ -58,7 +58,7 @@ class Layout:
 
     @property
     def used(self) -> int:
-        return self.first_slack + len(self.row) + self.extras
+        return self.first_slack + len(self.row) + self.others
 
     @property
     def definitions(self) -> int:
@@ -71,22 +71,22 @@ class Layout:
 
 
 class Lifting:
-    def __init__(self, problem: BQP, plan: Plan, excluded: Array) -> None:
+    def __init__(self, problem: Problem, plan: Plan, excluded: Array) -> None:
         self.problem, self.layout = problem, Layout.of(problem, plan)
-        layout, size, extras = self.layout, problem.size, problem._extras
+        layout, size, others = self.layout, problem.size, problem.others
         self.x, self.t = slice(1, size + 1), slice(size + 1, layout.first_slack)
         self.s = slice(layout.first_slack, layout.first_slack + layout.multiplied)
-        self.u = slice(layout.used - layout.extras, layout.used)
+        self.u = slice(layout.used - layout.others, layout.used)
         self._slack_rows = problem.A[layout.row].multiply(layout.sign[:, None]).tocoo()
-        self._others = extras.columns[layout.row].tocoo()
+        self._others = others.columns[layout.row].tocoo()
         squares = np.bincount(self._slack_rows.row, self._slack_rows.data**2, len(layout.row))
         #: A slack is measured in units of the length of its row.
         self.slack_unit = np.sqrt(np.where(squares > 0, squares, 1))
-        reach = np.zeros(layout.extras)
+        reach = np.zeros(layout.others)
         np.maximum.at(
             reach, self._others.col, np.abs(self._others.data) / self.slack_unit[self._others.row]
         )
-        self.extra_unit = 1 / np.where(reach > 0, reach, 1)
+        self.other_unit = 1 / np.where(reach > 0, reach, 1)
         rows = self._rows()
         independent = independent_rows(rows[:, 1:])
         self.is_well_conditioned = independent.least_pivot > 1e-3
@@ -101,7 +101,7 @@ class Lifting:
             np.r_[
                 problem.Q.data.max(initial=0),
                 problem.Q.data.min(initial=0),
-                extras.cost * self.extra_unit,
+                others.cost * self.other_unit,
             ]
         ).max()
         #: Costs are divided by this, which keeps them within the range of ``float32``.
@@ -109,14 +109,12 @@ class Lifting:
         self._excluded = excluded
 
     def cost(self, dtype: type) -> Array:
-        problem, order, scale = self.problem, self.layout.order, self.problem._sign / self.unit
+        problem, order, scale = self.problem, self.layout.order, 1 / self.unit
         C: Array = np.zeros((order, order), dtype)
         costs = problem.Q.toarray()
         np.multiply(costs, scale, out=C[self.x, self.x], where=~self._excluded, casting="unsafe")
         C[self.x, self.x].flat[:: problem.size + 1] = scale * costs.diagonal()
-        C[0, self.u] = C[self.u, 0] = (
-            scale * problem._extras.cost * self.extra_unit / (2 * self.one)
-        )
+        C[0, self.u] = C[self.u, 0] = scale * problem.others.cost * self.other_unit / (2 * self.one)
         return C
 
     @cached_property
@@ -183,7 +181,7 @@ class Lifting:
                 -problem.lower[layout.equalities],
                 L.data,
                 -np.ones(len(defined)),
-                others.data * self.extra_unit[others.col] / self.slack_unit[others.row],
+                others.data * self.other_unit[others.col] / self.slack_unit[others.row],
             ],
             np.r_[
                 entry_rows(B),
@@ -215,17 +213,17 @@ class Lifting:
         return kind
 
     def _first_row_bounds(self) -> Array:
-        problem, layout, extras = self.problem, self.layout, self.problem._extras
+        problem, layout, others = self.problem, self.layout, self.problem.others
         low, high = np.zeros(layout.order), np.full(layout.order, np.inf)
         low[0] = high[0] = self.one
         high[self.x], high[layout.used :] = 1, 0
         passive, units = layout.row[layout.multiplied :], self.slack_unit[layout.multiplied :]
         for bound, side, own in (
-            (low, problem.lower, extras.lower),
-            (high, problem.upper, extras.upper),
+            (low, problem.lower, others.lower),
+            (high, problem.upper, others.upper),
         ):
             bound[self.s.stop : self.u.start], bound[self.u] = (
                 side[passive] / units,
-                own / self.extra_unit,
+                own / self.other_unit,
             )
         return self.one * np.array([low, high])

@@ -7,13 +7,13 @@ from functools import partial
 import numpy as np
 
 from pyomo_lbb.bounds.identity import Identity
-from pyomo_lbb.bounds.result import Status
 from pyomo_lbb.bounds.splitting.backend import linear_step
-from pyomo_lbb.bounds.splitting.iteration import Estimate, Iteration, WarmStart
+from pyomo_lbb.bounds.splitting.iteration import Estimate, Iterate, Iteration
 from pyomo_lbb.bounds.splitting.lifting import Layout, Lifting
 from pyomo_lbb.bounds.splitting.steps import SemidefiniteStep
 from pyomo_lbb.bounds.subproblems import Subproblems
-from pyomo_lbb.bounds.watch import Stop, Watch
+from pyomo_lbb.support.limits import Limits, Stop
+from pyomo_lbb.support.progress import Status
 
 #: For each entry of W, the seconds that a step and a check are taken to need until they are timed.
 _LINEAR_SECONDS, _SEMIDEFINITE_SECONDS, _CHECK_SECONDS = 1e-8, 2e-7, 1.5e-7
@@ -24,10 +24,10 @@ _OVERRUN_SECONDS = 0.4
 _BATCH_SECONDS = 2.0
 
 
-def has_time_for(layout: Layout, watch: Watch) -> bool:
+def has_time_for(layout: Layout, limits: Limits) -> bool:
     """Whether the setup, one step and a check, none of which can be cut short, fit in the limit."""
     per_entry = _SETUP_SECONDS + _FACTOR_SECONDS * layout.definitions + _CHECK_SECONDS
-    return layout.order**2 * per_entry <= watch.remaining + _OVERRUN_SECONDS
+    return layout.order**2 * per_entry <= limits.remaining + _OVERRUN_SECONDS
 
 
 class Run:
@@ -39,10 +39,10 @@ class Run:
         subproblems: Subproblems,
         semidefinite: bool,
         threads: int | None,
-        start: WarmStart | None = None,
+        start: Iterate | None = None,
     ) -> None:
-        self.subproblems, self.watch, layout = subproblems, subproblems.watch, lifting.layout
-        fast_step = partial(linear_step, watch=self.watch, threads=threads)
+        self.subproblems, self.limits, layout = subproblems, subproblems.limits, lifting.layout
+        fast_step = partial(linear_step, limits=self.limits, threads=threads)
         self.iteration = Iteration(lifting, SemidefiniteStep if semidefinite else fast_step, start)
         #: What a check costs, in steps, and the step of the last one.
         self.check_cost, self.checked_at = 10 if semidefinite else 60, 0
@@ -66,8 +66,8 @@ class Run:
         return self._gap_per_doubt * self.estimate.doubt
 
     def advance(self, most: int) -> None:
-        watch, before, start = self.watch, self.iteration.count, self.watch.seconds
-        spare = watch.remaining - self._check_seconds
+        limits, before, start = self.limits, self.iteration.count, self.limits.seconds
+        spare = limits.remaining - self._check_seconds
         # The setup can take longer than has_time_for assumed.
         if not before and spare < -_OVERRUN_SECONDS:
             raise Stop(Status.TIME_LIMIT)
@@ -75,12 +75,12 @@ class Run:
         self.estimate = self.iteration.run(int(min(most, self._batch, affordable)))
         # The first batch may include the compiler's time.
         if before:
-            self._step_seconds = (watch.seconds - start) / (self.iteration.count - before)
+            self._step_seconds = (limits.seconds - start) / (self.iteration.count - before)
 
     def reason_to_stop(self) -> Status | None:
         """It leaves the time for one more check."""
         is_stalled = self.iteration.is_at_noise and self.iteration.is_precise
-        reason = self.watch.reason_to_stop(self._check_seconds + self._step_seconds)
+        reason = self.limits.reason_to_stop(self._check_seconds + self._step_seconds)
         return reason or (Status.STALLED if is_stalled else None)
 
     def identity(self, *, of_infeasibility: bool = False) -> Identity:
@@ -91,9 +91,9 @@ class Run:
 
     def check(self, prove: Callable[[Identity], float]) -> float:
         """Have the present multipliers proved, and learn from the bound and the time."""
-        start = self.watch.seconds
+        start = self.limits.seconds
         value = prove(self.identity())
-        self.checked_at, self._check_seconds = self.iteration.count, self.watch.seconds - start
+        self.checked_at, self._check_seconds = self.iteration.count, self.limits.seconds - start
         if math.isfinite(value) and self.estimate.doubt > 0:
             self._gap_per_doubt = max(
                 abs(self.cap - value) / self.estimate.doubt, self._doubt_share
@@ -103,7 +103,7 @@ class Run:
     def suggests_infeasibility(self, value: float) -> bool:
         """Whether a bound exceeds the cost of every binary point."""
         problem = self.subproblems.problem
-        return bool(value > np.maximum(problem._sign * problem.Q.data, 0).sum())
+        return bool(value > np.maximum(problem.Q.data, 0).sum())
 
     def sharpen_for(self, accuracy: float) -> None:
         """Change to ``float64`` once ``float32`` stands in the way of this accuracy."""

@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
-from pyomo_lbb.arrays import Array
 from pyomo_lbb.bounds.splitting.lifting import FREE, ZERO, Lifting
 from pyomo_lbb.bounds.splitting.subspace import Subspace
+from pyomo_lbb.support.arrays import Array
 
 _CACHE_LINE = 64
 #: Below this share of positive eigenvalues, it pays to compute only those.

@@ -8,21 +8,21 @@ from functools import cached_property
 
 import numpy as np
 
-from pyomo_lbb.arrays import Array
 from pyomo_lbb.bounds.subproblems.assignment import Assignment, Choices
 from pyomo_lbb.bounds.subproblems.general import GeneralRows
 from pyomo_lbb.bounds.subproblems.shortest_path import ShortestPaths
-from pyomo_lbb.bounds.watch import Watch
-from pyomo_lbb.problem import BQP
+from pyomo_lbb.model.problem import Problem
 from pyomo_lbb.structure.network import Network
 from pyomo_lbb.structure.zero_products import zero_matrix
+from pyomo_lbb.support.arrays import Array
+from pyomo_lbb.support.limits import Limits
 
 
 class Subproblems:
     def __init__(
-        self, problem: BQP, network: Network | None, zero_products: bool, watch: Watch
+        self, problem: Problem, network: Network | None, zero_products: bool, limits: Limits
     ) -> None:
-        self.problem, self.watch = problem, watch
+        self.problem, self.limits = problem, limits
         self.choices = Choices(problem)
         self.assignment = Assignment.find(self.choices)
         if zero_products:
@@ -32,16 +32,16 @@ class Subproblems:
             self.excluded = zero_matrix(problem, network, among=self.choices.is_choice)
         np.fill_diagonal(self.excluded, True)
         self.paths = ShortestPaths(problem, network, self.excluded) if network else None
-        self._is_free = not len(problem.lower) and not len(problem._extras)
+        self._is_free = not len(problem.lower) and not len(problem.others)
 
     @cached_property
     def general(self) -> GeneralRows:
-        return GeneralRows(self.problem, self.watch)
+        return GeneralRows(self.problem, self.limits)
 
     def columns(self, R: Array) -> Array:
         """Optimal multipliers ``Y``."""
         if self.assignment:
-            return self.assignment.columns(R, self.watch)
+            return self.assignment.columns(R, self.limits)
         if self.choices.are_disjoint_and_alone or (self.paths and self.paths.is_alone):
             return self.quick_columns(R)
         return self.general.columns(R)
@@ -56,7 +56,7 @@ class Subproblems:
         """Optimal multipliers ``y`` and a minimiser. Raises ``InfeasibleRows`` if there is none."""
         if self._is_free:
             return np.zeros(0), 1.0 * (linear < 0)
-        if self.problem._is_plain.all() and not len(others):
+        if self.problem.is_binary_linear.all() and not len(others):
             if self.assignment and (found := self.assignment.whole(linear)):
                 return found
             if self.paths and self.paths.is_alone:

@@ -6,10 +6,10 @@ from itertools import pairwise
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
-from pyomo_lbb.arrays import Array, entry_rows
-from pyomo_lbb.bounds.watch import Watch
-from pyomo_lbb.problem import BQP
+from pyomo_lbb.model.problem import Problem
 from pyomo_lbb.structure.network import unit_rows
+from pyomo_lbb.support.arrays import Array, entry_rows
+from pyomo_lbb.support.limits import Limits
 
 _CELLS_AT_ONCE = 1_000_000
 
@@ -17,16 +17,16 @@ _CELLS_AT_ONCE = 1_000_000
 class Choices:
     """Row ``rows[k]`` times ``factors[k]`` says that one of ``members[k]`` is 1."""
 
-    def __init__(self, problem: BQP) -> None:
+    def __init__(self, problem: Problem) -> None:
         self.problem = problem
-        rows, signs, supply, scale = unit_rows(problem, problem._is_plain)
+        rows, signs, supply, scale = unit_rows(problem, problem.is_binary_linear)
         agreeing = np.bincount(entry_rows(signs), signs.data * supply[entry_rows(signs)], len(rows))
         kept = np.flatnonzero(agreeing == np.diff(signs.indptr))
         self.rows, self.factors = rows[kept], (supply / scale)[kept]
         every = [signs.indices[start:stop] for start, stop in pairwise(signs.indptr)]
         self.members = [every[k] for k in kept]
         self.is_choice = np.isin(np.arange(len(problem.lower)), self.rows)
-        self.are_alone = len(self.rows) == problem._is_plain.sum()
+        self.are_alone = len(self.rows) == problem.is_binary_linear.sum()
         self.uses = np.bincount(
             np.concatenate([np.zeros(0, int), *self.members]), None, problem.size
         )
@@ -83,11 +83,11 @@ class Assignment:
             return None
         return cls(choices, order, first, second - n)
 
-    def columns(self, R: Array, watch: Watch) -> Array:
+    def columns(self, R: Array, limits: Limits) -> Array:
         size, n = len(R), len(self.order) // 2
         Y = np.zeros(self.choices.problem.A.shape)
         for batch in np.array_split(np.arange(size), 1 + size * n * n // _CELLS_AT_ONCE):
-            watch.check()
+            limits.check()
             costs = np.full((len(batch), n, n), np.inf)
             costs[:, self.first, self.second] = R[:, batch].T
             each, row, column = np.arange(len(batch)), self.first[batch], self.second[batch]

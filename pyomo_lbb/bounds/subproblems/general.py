@@ -7,15 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_lbb.arrays import Array
 from pyomo_lbb.backends import highs
 from pyomo_lbb.backends.highs import row_duals
 from pyomo_lbb.backends.lp import LP, cost_unit
 from pyomo_lbb.bounds.duals import duals_with_margin, infeasibility_duals
-from pyomo_lbb.bounds.watch import Watch
-from pyomo_lbb.problem import BQP
+from pyomo_lbb.model.problem import Problem
 from pyomo_lbb.proof.certificate import Certificate
-from pyomo_lbb.proof.verify import proved_bound
+from pyomo_lbb.proof.verify import proved_minimum
+from pyomo_lbb.support.arrays import Array
+from pyomo_lbb.support.limits import Limits
 
 _OPTIONS: dict[str, Any] = {
     "solver": "simplex",
@@ -34,9 +34,9 @@ class InfeasibleRows(Exception):
 class GeneralRows:
     """A product in a quadratic row may take any value from 0 to 1 here."""
 
-    def __init__(self, problem: BQP, watch: Watch) -> None:
-        self.problem, self.watch = problem, watch
-        self._lp, self._scale = problem._with_product_columns().equilibrated()
+    def __init__(self, problem: Problem, limits: Limits) -> None:
+        self.problem, self.limits = problem, limits
+        self._lp, self._scale = problem.with_product_columns().equilibrated()
         self._is_impossible = np.zeros(problem.size, bool)
 
     @cached_property
@@ -45,35 +45,35 @@ class GeneralRows:
 
     def whole(self, linear: Array, others: Array) -> tuple[Array, Array]:
         solver, size = self._solver, len(linear)
-        cost = np.r_[linear, others, np.zeros(len(self.problem._row_pairs))]
+        cost = np.r_[linear, others, np.zeros(len(self.problem.row_pairs))]
         unit = cost_unit(cost)
-        lp, extras = replace(self._lp, cost=cost / unit), size + np.arange(len(others))
+        lp, columns = replace(self._lp, cost=cost / unit), size + np.arange(len(others))
         solver.changeColsCost(len(cost), np.arange(len(cost), dtype=np.int32), lp.cost)
         solver.run()
         if solver.getModelStatus() == highs.ModelStatus.kInfeasible:
-            y = self._scale * infeasibility_duals(lp, extras, np.inf)
-            proved = proved_bound(self.problem, Certificate(y=y, infeasible=True))
-            if proved == self.problem._sign * math.inf:
+            y = self._scale * infeasibility_duals(lp, columns, np.inf)
+            proved = proved_minimum(self.problem, Certificate(y=y, infeasible=True))
+            if proved == math.inf:
                 raise InfeasibleRows(y)
         if solver.getModelStatus() != highs.ModelStatus.kOptimal:
             # Any multipliers are valid, and a ray is for the caller to find.
             solver.clearSolver()
             return np.zeros(len(self._scale)), np.full(size, 0.5)
         x = np.clip(solver.getSolution().col_value[:size], 0, 1)
-        return unit * self._scale * duals_with_margin(solver, lp, extras), x
+        return unit * self._scale * duals_with_margin(solver, lp, columns), x
 
     def columns(self, R: Array) -> Array:
         problem, size = self.problem, self.problem.size
-        Y, plain = np.zeros(problem.A.shape), problem._is_plain
+        Y, plain = np.zeros(problem.A.shape), problem.is_binary_linear
         lp = self._lp
         lp = LP(
             np.zeros(size), lp.matrix[plain][:, :size], lp.row_lower[plain], lp.row_upper[plain],
             np.zeros(size), np.ones(size),
         )  # fmt: skip
         solver, every = highs.load(lp, **_OPTIONS), np.arange(size, dtype=np.int32)
-        penalty = 100 * (np.abs(problem.Q.data).sum() + np.abs(problem._extras.cost).sum())
+        penalty = 100 * (np.abs(problem.Q.data).sum() + np.abs(problem.others.cost).sum())
         for j in np.flatnonzero(~self._is_impossible):
-            self.watch.check()
+            self.limits.check()
             is_open = np.isfinite(R[:, j])
             cost = np.where(is_open, R[:, j], 0)
             unit = cost_unit(cost)

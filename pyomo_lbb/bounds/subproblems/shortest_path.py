@@ -4,20 +4,20 @@ from functools import cached_property
 
 import numpy as np
 
-from pyomo_lbb.arrays import Array
-from pyomo_lbb.problem import BQP
+from pyomo_lbb.model.problem import Problem
 from pyomo_lbb.structure.network import Network
+from pyomo_lbb.support.arrays import Array
 
 
 class ShortestPaths:
-    def __init__(self, problem: BQP, network: Network, excluded: Array) -> None:
+    def __init__(self, problem: Problem, network: Network, excluded: Array) -> None:
         self.problem, self.network, self.dag = problem, network, network.dag
         dag, arcs = self.dag, np.arange(len(network.variables))
         self._live = np.flatnonzero(dag.is_live)
         self._rows = network.rows[network.rows >= 0]
         #: Whether the flow rows are all the plain rows, and every binary is a live arc.
         self.is_alone = (
-            len(self._rows) == problem._is_plain.sum() and len(self._live) == problem.size
+            len(self._rows) == problem.is_binary_linear.sum() and len(self._live) == problem.size
         )
         # Pairs that a side constraint forbids. The sweep needs a finite cost for them.
         before = dag.precedes(arcs, arcs) & dag.is_live & dag.is_live[:, None]

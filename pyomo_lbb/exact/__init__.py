@@ -1,1 +1,0 @@
-"""From bounds to optima: the compact reformulation, and branch and bound."""

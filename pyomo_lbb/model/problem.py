@@ -1,0 +1,211 @@
+"""The problem that algorithms see: immutable arrays, and always a minimisation."""
+
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+import scipy.sparse as sp
+
+from pyomo_lbb.backends.lp import LP
+from pyomo_lbb.model.feasibility import CONTINUOUS_ABSOLUTE, RowCheck
+from pyomo_lbb.support.arrays import Array, Sparse, entry_rows
+from pyomo_lbb.support.rounding import EPS
+
+#: A bound or a side of this size or more is none.
+INFINITY = 1e20
+
+
+@dataclass(frozen=True)
+class OtherVariables:
+    """The continuous variables and general integers. They appear only linearly."""
+
+    cost: Array
+    columns: Sparse
+    lower: Array
+    upper: Array
+    integer: Array
+    names: tuple[str, ...]
+
+    @classmethod
+    def none(cls, rows: int) -> Self:
+        empty = np.zeros(0)
+        return cls(empty, sp.csr_array((rows, 0)), empty, empty, empty.astype(bool), ())
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Problem:
+    """Minimise ``x'Qx + others.cost'u`` over binary ``x`` and the other variables ``u``.
+
+    Row r reads ``lower <= A x + row_products (xx') + others.columns u <= upper``. A point lists
+    ``x`` and then ``u``. Algorithms leave the constant out, and :meth:`report` puts it back.
+    """
+
+    #: Symmetric, with the linear costs on its diagonal.
+    Q: Sparse
+    A: Sparse
+    lower: Array
+    upper: Array
+    #: Row r, column ``i * size + j`` with i < j: the coefficient of ``x_i x_j`` in row r.
+    row_products: Sparse
+    #: What rounding may have left in each row where its terms cancelled.
+    row_uncertainty: Array
+    others: OtherVariables
+    name: str = "problem"
+    names: tuple[str, ...] = ()
+    row_names: tuple[str, ...] = ()
+    #: The user's objective is ``sign`` times the cost here, plus ``constant``.
+    sign: int = 1
+    constant: float = 0.0
+
+    @classmethod
+    def of_binaries(cls, Q: Sparse, A: Sparse, lower: Array, upper: Array, **rest: Any) -> Self:
+        """A problem with linear rows and no other variables."""
+        count, size = A.shape
+        rest = {"row_uncertainty": np.zeros(count), "others": OtherVariables.none(count), **rest}
+        products = sp.csr_array((count, size * size))
+        return cls(Q=Q, A=A, lower=lower, upper=upper, row_products=products, **rest)
+
+    def __post_init__(self) -> None:
+        for value in (*vars(self).values(), *vars(self.others).values()):
+            if sp.issparse(value):
+                value.sum_duplicates()
+                value.data.flags.writeable = False
+            elif isinstance(value, np.ndarray):
+                value.flags.writeable = False
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {field.name: getattr(self, field.name) for field in fields(self)}
+
+    def __deepcopy__(self, memo: object) -> Self:
+        return self
+
+    def __str__(self) -> str:
+        return f"{self.name!r}: {self.sense}, {self.size} binaries, {len(self.lower)} rows"
+
+    @property
+    def size(self) -> int:
+        """The number of binaries."""
+        return int(self.A.shape[1])
+
+    @property
+    def sense(self) -> str:
+        return "min" if self.sign > 0 else "max"
+
+    def report(self, cost: float) -> float:
+        """The user's objective where the cost here is ``cost``."""
+        return float(self.sign * cost + self.constant)
+
+    def cost_of_reported(self, objective: float) -> float:
+        return self.sign * (objective - self.constant)
+
+    def cost_at(self, point: Array) -> float:
+        x = point[: self.size]
+        return float(x @ (self.Q @ x) + self.others.cost @ point[self.size :])
+
+    def is_feasible(self, point: Array) -> bool:
+        x, u, others = point[: self.size], point[self.size :], self.others
+        whole, slack = np.round(u), CONTINUOUS_ABSOLUTE + 4 * EPS * np.abs(u)
+        terms = self.discrete_terms(np.r_[x, whole][None])
+        return bool(
+            np.all((x == 0) | (x == 1))
+            and np.all((u >= others.lower - slack) & (u <= others.upper + slack))
+            and np.all(np.abs(u - whole)[others.integer] <= CONTINUOUS_ABSOLUTE)
+            and np.all(self.row_check.holds(terms, u[~others.integer]))
+        )
+
+    def with_costs(self, Q: Sparse) -> Self:
+        return replace(self, Q=Q)
+
+    def without_costs(self) -> Self:
+        others = replace(self.others, cost=0 * self.others.cost)
+        return replace(self, Q=sp.csr_array((self.size, self.size)), others=others)
+
+    @property
+    def all_costs(self) -> Array:
+        """The cost of each product, binary and other variable."""
+        row, Q = entry_rows(self.Q), self.Q
+        return np.r_[(Q.data * (1 + (row < Q.indices)))[row <= Q.indices], self.others.cost]
+
+    @property
+    def is_integer(self) -> Array:
+        """For each entry of a point."""
+        return np.r_[np.ones(self.size, bool), self.others.integer]
+
+    @cached_property
+    def has_others(self) -> Array:
+        """Rows that hold variables other than the binaries."""
+        return np.diff(self.others.columns.indptr) > 0
+
+    @cached_property
+    def is_quadratic(self) -> Array:
+        return np.diff(self.row_products.indptr) > 0
+
+    @cached_property
+    def is_linking(self) -> Array:
+        """Rows that hold both binaries and other variables."""
+        return self.has_others & ((np.diff(self.A.indptr) > 0) | self.is_quadratic)
+
+    @cached_property
+    def is_binary_linear(self) -> Array:
+        """Rows that are linear and hold binaries only. Only these can be multiplied."""
+        return ~self.has_others & ~self.is_quadratic
+
+    def activity(self, points: Array) -> Array:
+        """What the binaries contribute to each row; one line of output for each point."""
+        i, j = np.divmod(self.row_pairs, max(self.size, 1))
+        products = (points[:, i] * points[:, j]).astype(float)
+        return points.astype(float) @ self.A.T + products @ self.product_columns.T
+
+    @cached_property
+    def row_pairs(self) -> Array:
+        """The sorted keys ``i * size + j`` of the products that rows hold."""
+        return np.unique(self.row_products.indices).astype(np.int64)
+
+    @cached_property
+    def product_columns(self) -> Sparse:
+        """``row_products`` with a column for each of ``row_pairs``."""
+        products, shape = self.row_products, (len(self.lower), len(self.row_pairs))
+        column = np.searchsorted(self.row_pairs, products.indices)
+        return sp.csr_array((products.data, column, products.indptr), shape=shape)
+
+    def with_product_columns(self) -> LP:
+        """All rows and bounds, with a last column from 0 to 1 for each product in a row."""
+        others, pairs = self.others, len(self.row_pairs)
+        matrix = sp.hstack([self.A, others.columns, self.product_columns], format="csr")
+        lower = np.r_[np.zeros(self.size), others.lower, np.zeros(pairs)]
+        upper = np.r_[np.ones(self.size), others.upper, np.ones(pairs)]
+        cost = np.r_[np.zeros(self.size), others.cost, np.zeros(pairs)]
+        return LP(cost, matrix, self.lower, self.upper, lower, upper)
+
+    @cached_property
+    def discrete_rows(self) -> Sparse:
+        """The coefficients of :meth:`discrete_terms`."""
+        if not len(self.others) and not self.row_products.nnz:
+            return self.A
+        integers = self.others.columns[:, np.flatnonzero(self.others.integer)]
+        return sp.hstack([self.A, self.product_columns, integers], format="csr")
+
+    def discrete_terms(self, points: Array) -> Array:
+        """For each point: its binaries, the products that rows hold, and its other integers."""
+        i, j = np.divmod(self.row_pairs, max(self.size, 1))
+        x, integers = points[:, : self.size], points[:, self.size :][:, self.others.integer]
+        return np.hstack([x, x[:, i] * x[:, j], integers], dtype=float)
+
+    @cached_property
+    def row_check(self) -> RowCheck:
+        others, continuous = self.others, self.others.columns
+        reach = np.maximum(np.abs(others.lower), np.abs(others.upper))[others.integer]
+        reach = np.r_[np.ones(self.size + len(self.row_pairs)), reach]
+        if others.integer.any():
+            continuous = continuous[:, np.flatnonzero(~others.integer)]
+        sides = self.lower, self.upper
+        return RowCheck(self.discrete_rows, continuous, *sides, reach, self.row_uncertainty)
+
+    @property
+    def row_margin(self) -> Array:
+        """No feasible point misses a row by more."""
+        return self.row_check.margin

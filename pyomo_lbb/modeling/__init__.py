@@ -1,0 +1,1 @@
+"""Reading Pyomo models, and writing blocks."""

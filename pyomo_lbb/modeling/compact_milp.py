@@ -1,0 +1,114 @@
+"""The steps of ``lbb.reformulate``. Nothing here changes the model."""
+
+import math
+from collections.abc import Mapping
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from pyomo.common.gc_manager import PauseGC
+from pyomo.core import NonNegativeReals, Param, Reals, Var
+
+from pyomo_lbb.backends import highs
+from pyomo_lbb.bounds.bound_result import BoundResult
+from pyomo_lbb.bounds.dispatch import compute_bound
+from pyomo_lbb.bounds.fixing import bounds_given_each
+from pyomo_lbb.bounds.request import Request
+from pyomo_lbb.errors import ModelError, OptionError, SizeLimitError, warn
+from pyomo_lbb.modeling.components import add_rows, index_set, own_objective, row_bodies
+from pyomo_lbb.modeling.edits import Edits
+from pyomo_lbb.modeling.reading import Extraction
+from pyomo_lbb.modeling.relaxation_blocks import product_block, rewritten_rows
+from pyomo_lbb.modeling.relaxed_model import read_for_rewriting
+from pyomo_lbb.modeling.solutions import point_of
+from pyomo_lbb.relaxation.lifted import count_products
+from pyomo_lbb.relaxation.plan import plan_relaxation
+from pyomo_lbb.search.milp.compact import Compact, compact_model
+from pyomo_lbb.support.arrays import Array, from_entries
+from pyomo_lbb.support.limits import Limits
+from pyomo_lbb.support.memory import check_size, default_limit
+from pyomo_lbb.support.progress import Status
+
+
+def reformulate(model: Any, config: Any) -> tuple[Any, Edits]:
+    source = read_for_rewriting(model, config.assume_fixed_vars_permanent)
+    problem = source.problem
+    check_size(count_products(problem, plan_relaxation(problem, "rlt1")), config.max_nonzeros)
+    target = _incumbent_objective(source, config.incumbent)
+    request = Request(method=config.method, tol=config.tol, max_memory=default_limit())
+    limits = Limits(config.time_limit)
+    try:
+        with limits.running():
+            result = compute_bound(problem, request, limits)
+    except SizeLimitError:
+        raise SizeLimitError(
+            f"Method {config.method!r} does not fit in memory here. Use lbb.relax with "
+            "keep_integrality=True and multiply='none'."
+        ) from None
+    if result.status == Status.INTERRUPTED:
+        raise KeyboardInterrupt
+    if result.status == Status.UNBOUNDED:
+        warn(f"Method {config.method!r} gives no bound here, so the MILP is exact but weak.")
+    compact = compact_model(problem, result.certificate)
+    check_size(compact.w.matrix.nnz + compact.v.matrix.nnz, config.max_nonzeros)
+    fixed, values = _fixings(source, result, target)
+    with PauseGC():
+        block = _block(source, compact)
+    block.bound = Param(initialize=result.value, domain=Reals)
+    rows = from_entries(
+        np.ones(len(fixed)), np.arange(len(fixed)), fixed, (len(fixed), problem.size)
+    )
+    bodies, equal = row_bodies(rows, source.variables), np.ones(len(fixed), bool)
+    add_rows(block, "fixings", fixed[:, None], bodies, values, equal)
+    replaced = (row for row, is_new in zip(source.constraints, rewritten_rows(source)) if is_new)
+    return block, Edits([source.objective, *replaced])
+
+
+def _block(source: Extraction, compact: Compact) -> Any:
+    block = product_block(source, compact.base)
+    variables = [*source.variables, *block.X.values()]
+    for name, part in (("w", compact.w), ("v", compact.v)):
+        index, count = part.index[:, None], len(part.index)
+        block.add_component(name, component := Var(index_set(index), domain=NonNegativeReals))
+        matrix = sp.hstack([-part.matrix, sp.eye_array(count)], format="csr")
+        bodies = row_bodies(matrix, [*source.binaries, *component.values()])
+        add_rows(block, f"{name}_rows", index, bodies, part.rhs, np.zeros(count, bool))
+        variables += component.values()
+    cost = np.r_[compact.cost, compact.w.cost, compact.v.cost]
+    block.objective = own_objective(source.problem, cost, variables, compact.offset)
+    return block
+
+
+def _incumbent_objective(source: Extraction, incumbent: Any) -> float | None:
+    if incumbent is None or incumbent is False:
+        return None
+    if incumbent is not True and isinstance(incumbent, Real) and math.isfinite(incumbent):
+        return float(incumbent)
+    if incumbent is not True and not isinstance(incumbent, Mapping):
+        raise OptionError(
+            f"incumbent is {incumbent!r}. Pass True, a ComponentMap of values or a finite number."
+        )
+    point = point_of(source, None if incumbent is True else incumbent)
+    for index in np.flatnonzero(np.isnan(point))[:1]:
+        raise ModelError(
+            f"The incumbent has no value for {source.variables[index].name!r}. Set it."
+        )
+    if not source.problem.is_feasible(point):
+        raise ModelError("The incumbent violates the model's rows or domains. Pass a feasible one.")
+    return source.problem.report(source.problem.cost_at(point))
+
+
+def _fixings(source: Extraction, result: BoundResult, target: float | None) -> tuple[Array, Array]:
+    """The binaries that have one value in all points as good as ``target``, and those values."""
+    problem = source.problem
+    if target is None or result.certificate is None or math.isinf(result.value):
+        return np.zeros(0, int), np.zeros(0)
+    # An objective value from a solver may be a little better than any point.
+    cutoff = problem.cost_of_reported(target) + 1e-6 * abs(target)
+    with highs.borrowed_threads():
+        is_worse = bounds_given_each(problem, result.certificate) > cutoff
+    if is_worse.all(axis=0).any():
+        raise OptionError(f"incumbent={target:g} is better than the optimum can be. Correct it.")
+    fixed = np.flatnonzero(is_worse.any(axis=0))
+    return fixed, 1.0 * is_worse[0, fixed]

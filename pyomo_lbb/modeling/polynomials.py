@@ -1,0 +1,274 @@
+"""Multiply Pyomo expressions out, without recursion and with an eye on terms that cancel."""
+
+import math
+from collections.abc import Callable, Generator
+from functools import cache
+from typing import Any, NamedTuple
+
+from pyomo.common.numeric_types import native_numeric_types
+from pyomo.core import expr, value
+from pyomo.core.base.var import VarData
+
+from pyomo_lbb.errors import SizeLimitError
+from pyomo_lbb.support.memory import default_limit
+from pyomo_lbb.support.rounding import clean_sum
+
+#: The numbers of its variables in rising order, each as often as it is a factor.
+Monomial = tuple[int, ...]
+Terms = dict[Monomial, float]
+#: The most terms of degree 3 or more that one product may have, and the highest degree.
+MAX_EXPANSION, MAX_DEGREE = 5_000_000, 10_000
+_BYTES_PER_TERM = 150
+_NODES_BETWEEN_CHECKS = 20_000
+
+
+class Polynomial(NamedTuple):
+    """``uncertainty`` is what rounding may have left in the coefficients where terms cancelled."""
+
+    terms: Terms
+    uncertainty: float = 0.0
+
+    @property
+    def constant(self) -> float | None:
+        """Its value, if it has no variable."""
+        if len(self.terms) > (() in self.terms):
+            return None
+        return self.terms.get((), 0.0)
+
+
+class NotPolynomial(Exception):
+    """``node`` divides by a variable, or applies a function to one."""
+
+    def __init__(self, node: Any) -> None:
+        self.node = node
+
+
+_Steps = Generator[Any, Polynomial, Polynomial]
+
+
+class PolynomialReader:
+    """Numbers the variables as it meets them. Fixed ones are constants, unless ``is_kept``."""
+
+    def __init__(
+        self,
+        is_binary: Callable[[Any], bool],
+        is_kept: Callable[[Any], bool],
+        check_time: Callable[[], None] = lambda: None,
+    ) -> None:
+        self.variables: list[Any] = []
+        #: Variables that count as used even without a coefficient: the factors of products, and
+        #: those whose terms cancel only up to rounding. Stored certificates rely on this choice.
+        self.mentioned: set[int] = set()
+        #: Whether the last expression was linear as it stood, before anything cancelled.
+        self.was_linear = True
+        self._is_binary, self._is_kept, self._check_time = is_binary, is_kept, check_time
+        self._numbers: dict[int, Monomial] = {}
+        self._binaries: set[int] = set()
+        self._nodes = 0
+
+    def read(self, expression: Any) -> Polynomial:
+        """Each generator yields the subexpressions that it needs, so any depth will do."""
+        self.was_linear = True
+        pending: list[_Steps] = [self._collect(expression)]
+        result: Any = None
+        while pending:
+            try:
+                pending.append(self._collect(pending[-1].send(result)))
+                result = None
+            except StopIteration as finished:
+                pending.pop()
+                result = finished.value
+        return result
+
+    def _collect(self, root: Any) -> _Steps:
+        """Sums and constant factors are flattened, so that all addends of a term meet at once."""
+        total, stack = _Sum(self.mentioned), [(root, 1.0)]
+        while stack:
+            node, scale = stack.pop()
+            self._count(1)
+            kind = _kind_of(type(node))
+            if term := self._term(node):
+                total.add(term[0], scale * term[1])
+            elif kind == "sum":
+                for argument in node.args:
+                    if term := self._term(argument):
+                        total.add(term[0], scale * term[1])
+                    else:
+                        stack.append((argument, scale))
+                self._count(node.nargs())
+            elif kind == "negation":
+                stack.append((node.arg(0), -scale))
+            elif kind == "product":
+                first, second = node.args
+                if (term := self._term(second)) and not term[0]:
+                    first, second = second, first
+                left = self._leaf(first) or (yield first)
+                if left.constant is None or left.uncertainty:
+                    right = self._leaf(second) or (yield second)
+                    total.add_all(self._product(left, right), scale)
+                elif left.constant:
+                    stack.append((second, scale * left.constant))
+            elif kind == "division":
+                if (divisor := (yield node.arg(1)).constant) is None:
+                    raise NotPolynomial(node)
+                stack.append((node.arg(0), scale / divisor))
+            elif kind == "power":
+                exponent = (yield node.arg(1)).constant
+                if exponent is None:
+                    raise NotPolynomial(node)
+                total.add_all(self._power(node, (yield node.arg(0)), exponent), scale)
+            elif kind == "choice":
+                condition = yield from self._function(node.arg(0))
+                stack.append((node.arg(1 if condition else 2), scale))
+            elif node.is_named_expression_type():
+                if node.expr is None:
+                    raise ValueError(f"{node.name!r} has no expression")
+                stack.append((node.expr, scale))
+            else:
+                total.add((), scale * float((yield from self._function(node))))
+        return total.finished()
+
+    def _function(self, node: Any) -> Generator[Any, Polynomial, Any]:
+        """The value of a function or a comparison whose arguments are constant."""
+        if type(node) in native_numeric_types or type(node) is bool:
+            return node
+        for argument in node.args if node.is_expression_type() else [node]:
+            if isinstance(argument, str) or not getattr(argument, "is_numeric_type", bool)():
+                continue
+            if (yield argument).constant is None:
+                raise NotPolynomial(node)
+        return value(node)
+
+    def _term(self, node: Any) -> tuple[Monomial, float] | None:
+        """A number, a variable, a multiple of one, or a product of two such. Otherwise None."""
+        kind = _kind_of(type(node))
+        if kind == "variable":
+            if node.fixed and not self._is_kept(node):
+                return (), float(value(node))
+            return self._numbers.get(id(node)) or self._register(node), 1.0
+        if kind == "number":
+            return (), float(node)
+        if kind == "product":
+            first, second = node.args
+            if _kind_of(type(second)) == "variable" and (
+                _kind_of(type(first)) in ("number", "variable")
+                or type(first) is expr.MonomialTermExpression
+            ):
+                left = self._term(first)
+                if left and not left[1]:
+                    return (), 0.0
+                if left and (right := self._term(second)):
+                    return self._joined(left[0], right[0]), left[1] * right[1]
+        elif kind == "other" and not node.is_expression_type():
+            if node.is_variable_type():
+                raise NotPolynomial(node)
+            return (), float(value(node))
+        return None
+
+    def _leaf(self, node: Any) -> Polynomial | None:
+        term = self._term(node)
+        return term and Polynomial({term[0]: term[1]})
+
+    def _register(self, variable: Any) -> Monomial:
+        monomial = self._numbers[id(variable)] = (len(self.variables),)
+        if self._is_binary(variable):
+            self._binaries.add(len(self.variables))
+        self.variables.append(variable)
+        return monomial
+
+    def _joined(self, first: Monomial, second: Monomial) -> Monomial:
+        """The product of two monomials, in which a binary counts once."""
+        if not first or not second:
+            return first or second
+        self.was_linear = False
+        if first[-1] < second[0]:
+            joined = first + second
+        elif second[-1] < first[0]:
+            joined = second + first
+        else:
+            new = [j for j in second if j not in self._binaries or j not in first]
+            joined = tuple(sorted([*first, *new]))
+        self.mentioned.update(joined)
+        return joined
+
+    def _product(self, left: Polynomial, right: Polynomial) -> Polynomial:
+        count = len(left.terms) * len(right.terms)
+        degree = sum(max(map(len, factor.terms), default=0) for factor in (left, right))
+        if count > MAX_EXPANSION:
+            limit = MAX_EXPANSION if degree > 2 else default_limit() / _BYTES_PER_TERM
+            if count > limit:
+                raise SizeLimitError(f"{count:,} terms, past the limit of {limit:,.0f}")
+        if degree > MAX_DEGREE:
+            raise SizeLimitError(f"a degree past the limit of {MAX_DEGREE:,}")
+        total, joined = _Sum(self.mentioned), self._joined
+        for first, a in left.terms.items():
+            self._count(len(right.terms))
+            for second, b in right.terms.items():
+                total.add(joined(first, second), a * b)
+        for one, other in ((left, right), (right, left)):
+            if one.uncertainty:
+                total.uncertainty += one.uncertainty * sum(map(abs, other.terms.values()))
+        return total.finished()
+
+    def _power(self, node: Any, base: Polynomial, exponent: float) -> Polynomial:
+        if base.constant is not None:
+            return Polynomial({(): math.pow(base.constant, exponent)})
+        if exponent < 0 or exponent % 1:
+            raise NotPolynomial(node)
+        result = Polynomial({(): 1.0})
+        for bit in f"{int(exponent):b}":
+            result = self._product(result, result)
+            result = self._product(result, base) if bit == "1" else result
+        return result
+
+    def _count(self, nodes: int) -> None:
+        self._nodes += nodes
+        if self._nodes > _NODES_BETWEEN_CHECKS:
+            self._nodes = 0
+            self._check_time()
+
+
+class _Sum:
+    def __init__(self, mentioned: set[int]) -> None:
+        self.uncertainty, self._mentioned = 0.0, mentioned
+        self._terms: Terms = {}
+        self._addends: dict[Monomial, list[float]] = {}
+
+    def add(self, monomial: Monomial, coefficient: float) -> None:
+        if monomial not in self._terms:
+            self._terms[monomial] = coefficient
+        elif monomial in self._addends:
+            self._addends[monomial].append(coefficient)
+        else:
+            self._addends[monomial] = [self._terms[monomial], coefficient]
+
+    def add_all(self, polynomial: Polynomial, scale: float) -> None:
+        self.uncertainty += abs(scale) * polynomial.uncertainty
+        for monomial, coefficient in polynomial.terms.items():
+            self.add(monomial, scale * coefficient)
+
+    def finished(self) -> Polynomial:
+        for monomial, addends in self._addends.items():
+            self._terms[monomial], uncertainty = clean_sum(addends)
+            self.uncertainty += uncertainty
+            if not self._terms[monomial] and sum(addends) != 0:
+                self._mentioned.update(monomial)
+        return Polynomial(self._terms, self.uncertainty)
+
+
+def _classify(node_type: type) -> str:
+    kinds = {
+        (int, float): "number",
+        VarData: "variable",
+        expr.SumExpression: "sum",
+        expr.ProductExpression: "product",
+        expr.NegationExpression: "negation",
+        expr.DivisionExpression: "division",
+        expr.PowExpression: "power",
+        expr.Expr_ifExpression: "choice",
+    }
+    found = (name for base, name in kinds.items() if issubclass(node_type, base))
+    return next(found, "other" if hasattr(node_type, "is_expression_type") else "number")
+
+
+_kind_of: Callable[[Any], str] = cache(_classify)

@@ -1,0 +1,61 @@
+"""Points, between a model's variables and a problem's arrays."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from pyomo.common.collections import ComponentMap
+from pyomo.core import Constraint, Objective, Var, minimize
+from pyomo.core.expr.visitor import identify_variables
+
+from pyomo_lbb.errors import warn
+from pyomo_lbb.modeling.reading import Extraction, single_objective
+from pyomo_lbb.search.solve_result import SolveResult
+from pyomo_lbb.support.arrays import Array
+from pyomo_lbb.support.progress import Status
+
+
+def point_of(source: Extraction, values: Mapping[Any, Any] | None = None) -> Array:
+    """The given or present values, NaN where missing. A solver's 0.9999999 becomes 1."""
+    found = [v.value if values is None or v.fixed else values.get(v) for v in source.variables]
+    point = np.array([math.nan if value is None else value for value in found], float)
+    is_integer = np.r_[np.ones(source.problem.size, bool), source.problem.others.integer]
+    return np.where(is_integer & (np.abs(point - np.round(point)) <= 1e-5), np.round(point), point)
+
+
+def start_of(source: Extraction) -> Array | None:
+    """A warm start from the present values. A variable without one counts as 0."""
+    point = point_of(source)
+    if np.isnan(point).all():
+        warn("warmstart is set, but no variable has a value, so it is ignored. Set their values.")
+        return None
+    return np.nan_to_num(point)
+
+
+def values_of(model: Any, source: Extraction, x: Array) -> ComponentMap:
+    """A solution. Variables whose coefficients are all zero get values too, so it evaluates."""
+    values = ComponentMap(zip(source.variables, x.tolist()))
+    if all(v.fixed or v in values for v in model.model().component_data_objects(Var)):
+        return values
+    for component in model.component_data_objects((Constraint, Objective), active=True):
+        for variable in identify_variables(component.expr, include_fixed=False):
+            if variable not in values:
+                values[variable] = _any_value(variable)
+    return values
+
+
+def _any_value(variable: Any) -> float:
+    lower, upper = variable.bounds
+    if lower is not None and lower > 0:
+        return float(math.ceil(lower) if variable.is_integer() else lower)
+    if upper is not None and upper < 0:
+        return float(math.floor(upper) if variable.is_integer() else upper)
+    return 0.0
+
+
+def unread_result(model: Any, status: Status, seconds: float) -> SolveResult:
+    """The result of a solve whose time ran out while the model was read."""
+    objective = single_objective(model, required=False)
+    bound = -math.inf if objective is None or objective.sense == minimize else math.inf
+    return SolveResult(status, None, bound, "branch_and_bound", seconds, 0, None, (), ())

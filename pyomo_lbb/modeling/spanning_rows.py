@@ -1,0 +1,103 @@
+"""The steps of ``lbb.spanning_set``. The block changes only once all rows are known."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from pyomo.common.gc_manager import PauseGC
+from pyomo.core import Var
+
+from pyomo_lbb.errors import ModelError, OptionError, warn
+from pyomo_lbb.linearization.graphs import read_graph
+from pyomo_lbb.linearization.matrices import MatrixSet, check_matrices
+from pyomo_lbb.linearization.sources import path_matrices, whole_spanning_set
+from pyomo_lbb.modeling import arguments
+from pyomo_lbb.modeling.reading import Extraction
+from pyomo_lbb.modeling.relaxation_blocks import extend_lifted_block
+from pyomo_lbb.modeling.relaxed_model import Relaxation
+from pyomo_lbb.relaxation.lifted import build_lifted
+from pyomo_lbb.structure.paths import Paths
+
+
+def add_spanning_rows(
+    block: Any, relaxation: Relaxation, config: Any
+) -> tuple[Relaxation, list[tuple[Any, list[Any]]]]:
+    """Return the new state, and each extended component with the indices that it gained."""
+    if relaxation.form != "lifted":
+        raise ModelError(
+            "Block 'lbb' is in certificate form, which has no X. Relax with form='lifted', or "
+            "pass matrices=[...] or method='lbb_star' to lbb.relax."
+        )
+    source = relaxation.source
+    matrices = relaxation.matrices.joined(_new_matrices(relaxation, config))
+    lp = build_lifted(source.problem, relaxation.plan, matrices, max_nonzeros=config.max_nonzeros)
+    with PauseGC():
+        added = extend_lifted_block(block, source, lp)
+    return replace(relaxation, matrices=matrices, zero_pairs=lp.zero_pairs), added
+
+
+def _new_matrices(relaxation: Relaxation, config: Any) -> MatrixSet:
+    source, network = relaxation.source, relaxation.plan.network
+    problem = source.problem
+    has_graph = [config[key] is not None for key in ("graph", "s", "t", "arcs")]
+    has_own = config.matrices is not None or config.points is not None
+    if any(has_graph) and (has_own or not all(has_graph)):
+        raise OptionError("Pass graph, s, t and arcs together, and without matrices or points.")
+    variables = arguments.listed_binaries(config.variables, relaxed=source.positions())
+    points = arguments.given_points(source, variables, config.points)
+    if config.matrices is not None:
+        matrices = arguments.given_matrices(source, variables, config.matrices)
+        check_matrices(problem, matrices, points)
+        return matrices
+    if all(has_graph):
+        paths = _given_paths(source, config)
+    elif network and points is None:
+        paths = Paths.of(network)
+    else:
+        return whole_spanning_set(problem, None, points, config.max_points, config.max_nonzeros)
+    matrices = path_matrices(paths, problem.size, config.max_nonzeros)
+    if not paths.are_all_of(problem):
+        warn(
+            "The model has side constraints or binaries beside its path network. The added rows "
+            "are valid, but may not span all linearizable matrices."
+        )
+    return matrices
+
+
+def _given_paths(source: Extraction, config: Any) -> Paths:
+    graph = read_graph(config.graph, config.s, config.t)
+    binary_of, position = _arc_variables(config.arcs, graph.arcs), source.positions()
+    live = [graph.arcs[k] for k in graph.live.tolist()]
+    for arc in live:
+        if arc not in binary_of:
+            raise OptionError(f"arcs has no variable for {arc!r}. Key it as graph.edges lists it.")
+    variables = arguments.listed_binaries([binary_of[arc] for arc in live], "arcs", position)
+    paths = Paths(graph.dag, arguments.positions_of(source, variables), np.zeros(0, int))
+    vertex = paths.unforced_vertex(source.problem)
+    if vertex is not None:
+        arc, end = divmod(int(np.argmax(np.c_[graph.dag.tail, graph.dag.head] == vertex)), 2)
+        raise ModelError(
+            f"The model's rows do not force flow conservation at node {live[arc][end]!r}, so the "
+            "graph's rows could cut off feasible points. Check s, t and arcs, and that the model "
+            "is feasible."
+        )
+    on_paths = set(live)
+    others = [binary_of.get(arc) for arc in graph.arcs if arc not in on_paths]
+    return paths.with_dead(source.problem, [position[v] for v in others if v in position])
+
+
+def _arc_variables(given: Any, arcs: list[Any]) -> dict[Any, Any]:
+    if isinstance(given, Mapping):
+        return dict(given)
+    if getattr(given, "ctype", None) is Var and given.is_indexed():
+        keyed = {arc: given[arc] for arc in arcs if arc in given}
+        if keyed:
+            return keyed
+    variables = arguments.flatten(given, Var, "arcs")
+    if len(variables) != len(arcs):
+        raise OptionError(
+            f"arcs lists {len(variables)} variables, but graph has {len(arcs)} arcs. Pass a "
+            "mapping from arcs to variables."
+        )
+    return dict(zip(arcs, variables))

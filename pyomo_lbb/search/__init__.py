@@ -1,0 +1,1 @@
+"""From bounds to optima: branch and bound, and the handover to a MILP solver."""

@@ -1,0 +1,1 @@
+"""What splits a node. Each module holds one ``BranchingRule``."""

@@ -1,0 +1,105 @@
+"""The best continuous values for given integers, found anew so that no tolerance is exploited."""
+
+import math
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pyomo_lbb.backends import rational
+from pyomo_lbb.backends.lp import LP
+from pyomo_lbb.backends.verdicts import CheckedLP
+from pyomo_lbb.model.problem import Problem
+from pyomo_lbb.support.arrays import Array
+
+#: Exact arithmetic comes first up to this many nonzeros, and is the last resort up to the second.
+_SMALL_NONZEROS, _MAX_EXACT_NONZEROS = 300, 20_000
+_QUICK_BUDGET, _FULL_BUDGET = 20_000, 500_000
+
+
+class Completion(NamedTuple):
+    """A feasible point or None, and how much less than at it the continuous part might cost.
+
+    Without a point, ``doubt`` is 0 if there is none, and infinite if that is not known.
+    """
+
+    point: Array | None
+    doubt: float
+
+
+class ContinuousPart:
+    def __init__(self, problem: Problem) -> None:
+        self.problem, others = problem, problem.others
+        self._rows = np.flatnonzero(problem.row_check.has_continuous)
+        self._columns = np.flatnonzero(~others.integer)
+        self._matrix = others.columns[self._rows][:, self._columns]
+        self._cost = others.cost[self._columns]
+        self._bounds = others.lower[self._columns], others.upper[self._columns]
+
+    def completed(self, point: Array, seconds: float = math.inf) -> Completion:
+        """``point`` has whole values for the integers. Its other values are replaced."""
+        problem, terms = self.problem, self.problem.discrete_terms(point[None])
+        if not len(self._columns):
+            return Completion(point if problem.is_feasible(point) else None, 0.0)
+        check, nonzeros = problem.row_check, self._matrix.nnz
+        if not (check.holds(terms, np.zeros(len(self._columns)))[0] | check.has_continuous).all():
+            return Completion(None, 0.0)
+        found = Completion(None, math.inf)
+        if nonzeros <= _SMALL_NONZEROS:
+            found = self._exactly(point, terms, _QUICK_BUDGET)
+        if math.isinf(found.doubt):
+            found = self._by_highs(point, terms, seconds)
+        if math.isinf(found.doubt) and nonzeros <= _MAX_EXACT_NONZEROS:
+            exact = self._exactly(point, terms, _FULL_BUDGET)
+            found = found if math.isinf(exact.doubt) else exact
+        return found
+
+    def _exactly(self, point: Array, terms: Array, budget: int) -> Completion:
+        cost, rows, discrete, lower, upper = self._exact_data
+        values = terms[0].astype(np.int64).tolist()
+        used = [sum(a * values[j] for j, a in row.items() if values[j]) for row in discrete]
+        below, above = (t[0, self._rows] for t in self.problem.row_check.remainders(terms)[2:])
+        used, padding = [0] * len(cost) + used, np.zeros(len(cost))
+        for share in (0, 1):  # the rows as written, and then widened by their tolerance
+            gives = (rational.exact_numbers(np.r_[padding, share * t]) for t in (-below, above))
+            low, high = (
+                [side - taken + give for side, taken, give in zip(ends, used, slack)]
+                for ends, slack in zip((lower, upper), gives)
+            )
+            verdict = rational.minimize(cost, rows, low, high, budget)
+            if verdict.values is not None:
+                return self._checked(point, np.array(verdict.values, float), 0.0)
+            if verdict.status != "infeasible":
+                return Completion(None, math.inf)
+        return Completion(None, 0.0)
+
+    def _by_highs(self, point: Array, terms: Array, seconds: float) -> Completion:
+        remainders = self.problem.row_check.remainders(terms)
+        lower, upper, below, above = (part[0, self._rows] for part in remainders)
+        # What is left of a side that the integers use up exactly must not be paid for.
+        lower, upper = lower * (np.abs(lower) > below), upper * (np.abs(upper) > above)
+        for share in (0, 1):
+            sides = np.minimum(lower, upper) - share * below, upper + share * above
+            lp = CheckedLP(LP(self._cost, self._matrix, *sides, *self._bounds))
+            bound, values = lp.solve(*self._bounds, seconds)
+            if values is not None:
+                values = np.clip(values, *self._bounds)
+                return self._checked(point, values, max(self._cost @ values - bound, 0.0))
+        return Completion(None, 0.0 if bound == math.inf else math.inf)
+
+    def _checked(self, point: Array, values: Array, doubt: float) -> Completion:
+        point = point.copy()
+        point[self.problem.size + self._columns] = values
+        is_feasible = self.problem.is_feasible(point)
+        return Completion(point, doubt) if is_feasible else Completion(None, math.inf)
+
+    @cached_property
+    def _exact_data(self) -> tuple[Any, ...]:
+        problem, (lower, upper) = self.problem, self._bounds
+        return (
+            rational.exact_numbers(self._cost),
+            rational.exact_rows(self._matrix),
+            rational.exact_rows(problem.discrete_rows[self._rows]),
+            rational.exact_numbers(np.r_[lower, problem.lower[self._rows]]),
+            rational.exact_numbers(np.r_[upper, problem.upper[self._rows]]),
+        )

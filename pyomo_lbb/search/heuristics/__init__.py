@@ -1,0 +1,1 @@
+"""What finds incumbents. Each module but ``runner`` holds one ``Heuristic``."""

@@ -1,0 +1,106 @@
+"""Tabu search over flips and exchanges (Glover, "Tabu search, part I", 1989)."""
+
+from collections.abc import Iterator
+from itertools import combinations
+
+import numpy as np
+
+from pyomo_lbb.search.parts import Context
+from pyomo_lbb.support.arrays import Array
+
+_MOVES_AT_ONCE = 64
+_MAX_CANDIDATES = 100
+
+
+class TabuSearch:
+    """A move flips a few binaries. Row k of ``flips`` lists those of move k."""
+
+    name = "tabu search"
+
+    @staticmethod
+    def suits(context: Context) -> bool:
+        return True
+
+    def __init__(self, context: Context) -> None:
+        problem, assignment = context.problem, context.subproblems.assignment
+        self.costs, self.assignment = context.restrictor.costs, assignment
+        self._limits = context.search.limits
+        self._random = np.random.default_rng(0)
+        is_equality = problem.lower == problem.upper
+        slack = problem.row_margin[~is_equality]
+        self._lower = problem.lower[~is_equality] - slack
+        self._upper = problem.upper[~is_equality] + slack
+        self._columns = problem.A[~is_equality].toarray().T
+        #: Two binaries can trade places in the equalities only if these agree.
+        self._signature = self._random.random(int(is_equality.sum())) @ problem.A[is_equality]
+        if assignment:
+            n = len(assignment.order) // 2
+            self._table = np.full((n, n), -1)
+            self._table[assignment.first, assignment.second] = np.arange(problem.size)
+            self._pairs = np.triu_indices(n, 1)
+
+    def propose(self, x: Array, steps: int) -> Array:
+        """The best point within ``steps`` moves of a feasible one."""
+        x, Q = x.astype(float), self.costs
+        gradient, activity = 2 * (Q @ x), x @ self._columns
+        best, excess, free_from = x.copy(), 0.0, np.zeros(len(x))
+        tenure = 3 + min(x.sum(), len(x) - x.sum(), 20)
+        for step in range(steps):
+            sign = 1 - 2 * x
+            alone = sign * gradient + Q.diagonal()
+            is_tabu, choice, change = free_from > step, None, np.inf
+            for flips in self._moves(x, alone):
+                changes = alone[flips].sum(axis=1)
+                for i, j in combinations(flips.T, 2):
+                    changes += 2 * sign[i] * sign[j] * Q[i, j]
+                # Of an exchange of two assignments, one return to the old place is let through.
+                is_barred = is_tabu[flips[:, -2:]].sum(axis=1) > (1 if self.assignment else 0)
+                changes[is_barred & (excess + changes >= 0)] = np.inf
+                k = self._cheapest_allowed(flips, changes, sign, activity)
+                if k is not None and changes[k] < change:
+                    choice, change = flips[k], changes[k]
+            if (choice is None and not is_tabu.any()) or self._limits.reason_to_stop():
+                break
+            if choice is None:
+                free_from[:] = 0
+                continue
+            x[choice] += sign[choice]
+            gradient += 2 * sign[choice] @ Q[choice]
+            activity += sign[choice] @ self._columns[choice]
+            free_from[choice] = step + 2 + tenure * self._random.random(len(choice))
+            if (excess := excess + change) < 0:
+                best, excess = x.copy(), 0.0
+        return best
+
+    def _moves(self, x: Array, alone: Array) -> Iterator[Array]:
+        ones, zeros = np.flatnonzero(x), np.flatnonzero(x == 0)
+        if self.assignment:
+            i, j = ones[self._pairs[0]], ones[self._pairs[1]]
+            first, second = self.assignment.first, self.assignment.second
+            crossed = self._table[first[i], second[j]], self._table[first[j], second[i]]
+            flips = np.column_stack([i, j, *crossed])
+            yield flips[(flips >= 0).all(axis=1)]
+            return
+        yield np.flatnonzero(self._signature == 0)[:, None]
+        if self._signature.any() or len(self._lower):
+            ones, zeros = (s[np.argsort(alone[s])[:_MAX_CANDIDATES]] for s in (ones, zeros))
+            i, j = np.nonzero(self._signature[ones, None] == self._signature[zeros])
+            yield np.column_stack([ones[i], zeros[j]])
+
+    def _cheapest_allowed(
+        self, flips: Array, changes: Array, sign: Array, activity: Array
+    ) -> int | None:
+        if not len(changes):
+            return None
+        if not len(self._lower):
+            # Always taking the first of equal moves would circle on a plateau.
+            ties = np.flatnonzero(changes == changes.min())
+            return int(ties[int(len(ties) * self._random.random())])
+        order = np.argsort(changes)
+        for start in range(0, min(len(order), 16 * _MOVES_AT_ONCE), _MOVES_AT_ONCE):
+            batch = order[start : start + _MOVES_AT_ONCE]
+            after = activity + sum(sign[j, None] * self._columns[j] for j in flips[batch].T)
+            holds = ((after >= self._lower) & (after <= self._upper)).all(axis=1)
+            if holds.any():
+                return int(batch[holds.argmax()])
+        return None

@@ -1,0 +1,1 @@
+"""The problem as a MILP: its models, HiGHS, and a tree on checked LP bounds."""

@@ -1,0 +1,157 @@
+"""The compact exact model: one new variable and row for each binary, or two for RLT1.
+
+Any certificate gives ``cost = k + c'x + sum x_j g_j(x) + sum (1 - x_j) h_j(x)`` at feasible points,
+with ``g_j`` and ``h_j`` affine and non-negative there. A variable that is at least ``g_j(x)`` when
+``x_j = 1``, and at least 0, takes the place of each product. No term of the identity is dropped.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from pyomo_lbb.backends.lp import LP
+from pyomo_lbb.bounds.subproblems.assignment import Choices
+from pyomo_lbb.model.problem import Problem
+from pyomo_lbb.proof.certificate import Certificate
+from pyomo_lbb.relaxation.lifted import LiftedLP, own_rows
+from pyomo_lbb.structure.network import Network, find_network
+from pyomo_lbb.structure.sides import signed_rows, weighted_sides
+from pyomo_lbb.structure.zero_products import are_zero
+from pyomo_lbb.support.arrays import (
+    Array,
+    Sparse,
+    entry_rows,
+    from_entries,
+    locate,
+    pair_keys,
+    power_of_two,
+    row_magnitudes,
+)
+
+#: An entry this small beside the terms that it was summed from is their rounding error.
+_NOISE = 1e-14
+
+
+@dataclass(frozen=True)
+class Products:
+    """For each j in ``index``, a variable at least 0 and ``matrix x + rhs``, with a ``cost``."""
+
+    index: Array
+    matrix: Sparse
+    rhs: Array
+    cost: Array
+
+
+@dataclass(frozen=True)
+class Compact:
+    """Minimise ``offset + cost'v`` and the costs of ``w`` and ``v``, over the rows of ``base``.
+
+    ``base`` holds the problem's own rows, with a column for each product in a quadratic one.
+    """
+
+    base: LiftedLP
+    cost: Array
+    offset: float
+    w: Products
+    v: Products
+
+    def as_lp(self) -> LP:
+        lp, rhs = self.base.as_lp(), np.r_[self.w.rhs, self.v.rhs]
+        rows, count = sp.vstack([self.w.matrix, self.v.matrix], format="csr"), len(rhs)
+        rows.resize((count, len(self.cost)))
+        return LP(
+            np.r_[self.cost, self.w.cost, self.v.cost],
+            sp.block_array([[lp.matrix, None], [-rows, sp.eye_array(count)]], format="csr"),
+            np.r_[lp.row_lower, rhs],
+            np.r_[lp.row_upper, np.full(count, np.inf)],
+            np.r_[lp.lower, np.zeros(count)],
+            np.r_[lp.upper, np.full(count, np.inf)],
+        )
+
+
+def compact_model(problem: Problem, certificate: Certificate | None) -> Compact:
+    """Without a certificate of a bound, this is Glover's linearization."""
+    A, size, square = problem.A, problem.size, (problem.size, problem.size)
+    if certificate is None or certificate.infeasible:
+        certificate = Certificate(y=np.zeros(len(problem.lower)))
+    base = own_rows(problem)
+    Y, V = (_row_weights(problem, part) for part in (certificate.Y, certificate.V))
+    Omega, Lambda = (
+        _sparse(part, square).maximum(0) for part in (certificate.Omega, certificate.Lambda)
+    )
+    H, h = A.T @ V + Omega - Lambda, Lambda.sum(axis=0) - weighted_sides(problem, V)
+    taken, M, products = A.T @ Y, _sparse(certificate.M, square), problem.row_products
+    i, j = np.divmod(products.indices.astype(np.int64), max(size, 1))
+    in_rows = certificate.y[entry_rows(products)] * products.data
+    R = problem.Q - taken + H - M - from_entries(in_rows, i, j, square)
+    linear = weighted_sides(problem, Y) - H.sum(axis=1) + h + R.diagonal()
+    magnitude = abs(problem.Q) + abs(A.T) @ abs(Y) + abs(H) + abs(M)
+    R = _live_part(problem, find_network(problem), (R + R.T) / 2, (magnitude + magnitude.T) / 2)
+    # A negative entry is x_j times itself, plus a multiple of x_j (1 - x_i) that is not negative.
+    charged = R.minimum(0).sum(axis=0)
+    # The terms of equalities vanish, but those of inequalities are part of the cost.
+    slack = signed_rows(Y, np.arange(len(problem.lower)), 1.0 * (problem.lower < problem.upper))
+    G, g = R + A.T @ slack, -charged - weighted_sides(problem, slack)
+
+    cost = base.cost.copy()
+    cost[:size] = linear + charged
+    column = base.columns.product(i, j)
+    np.add.at(cost, column[column >= 0], in_rows[column >= 0])
+    groups = _disjoint_choices(problem)
+    w, v = _products(G, g, groups, True), _products(H, h, groups, False)
+    return Compact(base, cost, -float(h.sum()), w, v)
+
+
+def _sparse(matrix: Any, shape: tuple[int, int]) -> Sparse:
+    return sp.csr_array(shape if matrix is None else matrix)
+
+
+def _row_weights(problem: Problem, given: Any) -> Sparse:
+    """Without the weights whose sign points at a side that the row does not have."""
+    weights, rows = _sparse(given, problem.A.shape), np.arange(len(problem.lower))
+    up = signed_rows(
+        weights.maximum(0), rows, problem.is_binary_linear & np.isfinite(problem.lower)
+    )
+    return up + signed_rows(
+        weights.minimum(0), rows, problem.is_binary_linear & np.isfinite(problem.upper)
+    )
+
+
+def _live_part(problem: Problem, network: Network | None, R: Sparse, magnitude: Sparse) -> Sparse:
+    """Without the diagonal, the zero products and rounding errors."""
+    R = sp.coo_array(R.multiply(abs(R) > _NOISE * magnitude))
+    keys = pair_keys(R.row, R.col, problem.size)
+    distinct = np.unique(keys)
+    kept = (R.row != R.col) & ~are_zero(problem, network, distinct)[locate(distinct, keys)]
+    return from_entries(R.data[kept], R.row[kept], R.col[kept], R.shape)
+
+
+def _disjoint_choices(problem: Problem) -> Array:
+    """A label for each binary. At most one binary with each label is 1."""
+    labels = np.arange(problem.size)
+    is_taken = np.zeros(problem.size, bool)
+    for members in Choices(problem).members:
+        left = members[~is_taken[members]]
+        labels[left], is_taken[left] = left[:1], True
+    return labels
+
+
+def _products(G: Sparse, g: Array, groups: Array, when_one: bool) -> Products:
+    """Rows for ``G[:, j]'x + g[j]`` times ``x_j``, or else times ``1 - x_j``."""
+    size, entries = len(g), sp.coo_array(G.T)
+    if when_one:
+        g = g + G.diagonal()
+    kept = (entries.row != entries.col) & (entries.data != 0)
+    j, i, value = entries.row[kept], entries.col[kept], entries.data[kept]
+    keys, group = np.unique(j.astype(np.int64) * size + groups[i], return_inverse=True)
+    largest = np.zeros(len(keys))
+    np.maximum.at(largest, group, value)
+    most, each = np.bincount(keys // max(size, 1), largest, size), np.arange(size)
+    own, rhs = (g + most, -most) if when_one else (-g - most, g)
+    matrix = from_entries(np.r_[value, own], np.r_[j, each], np.r_[i, each], (size, size))
+    index = np.flatnonzero(g + most > 0)
+    # Solvers' tolerances are absolute, so each variable gets a unit that suits its row.
+    unit = power_of_two(row_magnitudes(matrix)[index]) / 16
+    return Products(index, signed_rows(matrix, index, 1 / unit), rhs[index] / unit, unit)

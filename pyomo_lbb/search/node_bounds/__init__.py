@@ -1,0 +1,1 @@
+"""What bounds a node. Each module holds one ``NodeBound``."""

@@ -1,0 +1,35 @@
+"""Close a small node by looking at each of its points."""
+
+import math
+
+import numpy as np
+
+from pyomo_lbb.errors import SizeLimitError
+from pyomo_lbb.search.parts import Context, Visit
+from pyomo_lbb.structure.points import candidate_points
+
+#: A node with no more binaries and feasible points than this is enumerated.
+LEAF_SIZE, LEAF_POINTS = 64, 6000
+
+
+class Enumeration:
+    name = "enumeration"
+
+    def __init__(self, context: Context) -> None:
+        self._search = context.search
+
+    def bound(self, visit: Visit) -> None:
+        restriction, search = visit.restriction, self._search
+        problem = restriction.problem
+        if problem.size > LEAF_SIZE:
+            return
+        try:
+            points = candidate_points(problem, LEAF_POINTS).astype(float)
+        except SizeLimitError:
+            return
+        costs = ((points @ problem.Q.toarray()) * points).sum(axis=1)
+        for k in np.argsort(costs, kind="stable"):
+            if costs[k] + restriction.offset - search.cost_error >= search.primal_bound:
+                break
+            search.offer(restriction.completed(points[k]))
+        visit.bound = math.inf

@@ -1,0 +1,25 @@
+"""The options of a run of ``lbb.solve``, checked."""
+
+from dataclasses import dataclass
+
+from pyomo_lbb.support.checks import check_choice, check_counts, check_range
+from pyomo_lbb.support.choices import SOLVE_ENGINES
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    rel_gap: float | None
+    abs_gap: float
+    engine: str
+    max_nodes: int | None
+    max_memory: float
+    max_node_memory: float
+    threads: int | None
+
+    def __post_init__(self) -> None:
+        check_choice("engine", self.engine, SOLVE_ENGINES)
+        check_range("rel_gap", self.rel_gap, 0, optional=True)
+        check_range("abs_gap", self.abs_gap, 0)
+        check_range("max_memory", self.max_memory, 1)
+        check_range("max_node_memory", self.max_node_memory, 1)
+        check_counts(max_nodes=self.max_nodes, threads=self.threads)

@@ -1,0 +1,48 @@
+"""What ``lbb.solve`` reports."""
+
+from dataclasses import dataclass, field
+
+from pyomo_lbb.support.arrays import Array
+from pyomo_lbb.support.progress import Progress, Status, relative_gap
+
+
+@dataclass(frozen=True, eq=False)
+class SolveResult:
+    """The best solution that was found, and how far it can be from the optimum.
+
+    Attributes
+    ----------
+    status
+        ``optimal`` only when the gap is closed.
+    objective
+        The objective at ``x``, or None without a solution.
+    bound
+        No feasible point is better than this.
+    x
+        The binaries and then any other variables, or None without a solution.
+    names
+        The name of each entry of ``x``.
+    history
+        Each improvement of the bound or the solution.
+    engine
+        ``branch_and_bound``, or ``highs`` where a MILP solver took over.
+    seconds
+        The time of the whole call.
+    nodes
+        The nodes of the search.
+    """
+
+    status: Status
+    objective: float | None
+    bound: float
+    engine: str
+    seconds: float
+    nodes: int
+    x: Array | None = field(repr=False)
+    names: tuple[str, ...] = field(repr=False)
+    history: tuple[Progress, ...] = field(repr=False)
+
+    @property
+    def gap(self) -> float:
+        """``|objective - bound| / |objective|``, and infinite without a solution."""
+        return relative_gap(self.objective, self.bound)

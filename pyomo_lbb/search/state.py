@@ -1,0 +1,207 @@
+"""The incumbent, the dual bound, and when the gap between them counts as closed."""
+
+import math
+from functools import cached_property
+
+import numpy as np
+
+from pyomo_lbb.model.problem import Problem
+from pyomo_lbb.search.continuous import ContinuousPart
+from pyomo_lbb.search.settings import Settings
+from pyomo_lbb.search.statistics import Statistics
+from pyomo_lbb.support.arrays import Array
+from pyomo_lbb.support.limits import Limits, Stop
+from pyomo_lbb.support.progress import Progress, Status
+from pyomo_lbb.support.rounding import EPS, MAX_EXACT, is_whole, telling_magnitude
+
+DEFAULT_REL_GAP = 1e-6
+#: Beside a heavy penalty the search aims at this share of an ordinary cost, as far as it can see.
+_ORDINARY_SHARE, _LEAST_REL_GAP = 1e-2, 1e-13
+#: A gap that rounding in the costs leaves is shown from the first share of the objective, and keeps
+#: the result from being optimal past the second.
+_VISIBLE_NOISE, _MAX_NOISE = 1e-12, 1e-4
+_MAX_DECIMALS = 6
+
+
+class SearchState:
+    """Values here are minima without the constant."""
+
+    def __init__(self, problem: Problem, settings: Settings, limits: Limits) -> None:
+        self.problem, self.settings, self.limits = problem, settings, limits
+        self.x: Array | None = None
+        self.primal_bound, self.dual_bound, self.nodes = math.inf, -math.inf, 0
+        self.engine = "branch_and_bound"
+        #: What to change if the run stalls.
+        self.obstacle = ""
+        self.statistics = Statistics()
+        self.history: list[Progress] = []
+        others, signed = problem.others, problem.all_costs
+        costs = np.abs(signed[signed != 0])
+        #: The cost of every point is within ``_blur`` of a multiple of ``step``, unless that is 0.
+        self.step, self._blur = 0.0, 0.0
+        if not others.cost[~others.integer].any():
+            reach = np.maximum(np.abs(others.lower), np.abs(others.upper))[others.cost != 0]
+            self.step, self._blur = _lattice(costs, min(reach.max(initial=1), 1e6))
+        #: The size of the costs that are no penalties.
+        self.ordinary, self._is_settling = telling_magnitude(costs), False
+        self._gains = -float(signed[signed < 0].sum())
+        is_exact = is_whole(costs).all() and costs.sum() < MAX_EXACT
+        #: The most by which the cost of a binary point, summed in any order, can be off.
+        self.cost_error = 0.0 if is_exact else (problem.size + 4) * EPS * float(costs.sum())
+
+    @property
+    def allowed_gap(self) -> float:
+        """The gap up to which the incumbent counts as optimal."""
+        settings = self.settings
+        if self.x is None:
+            return 0.0
+        objective = abs(self.problem.report(self.primal_bound))
+        if settings.rel_gap is not None:
+            return max(settings.abs_gap, settings.rel_gap * objective)
+        # A large constant must not loosen the default, nor an optimum of zero put it out of reach.
+        scale = max(
+            min(objective, abs(self.primal_bound)),
+            min(1e-2 * self.ordinary, 1),
+            1e-8 * self.ordinary,
+        )
+        return max(settings.abs_gap, 0.0 if self.step else DEFAULT_REL_GAP * scale)
+
+    @property
+    def target_gap(self) -> float:
+        """The gap that the search aims at. A penalty in the objective must not hide other costs."""
+        if self.settings.rel_gap is not None or self._is_settling or self.x is None:
+            return max(self.allowed_gap, self.settings.abs_gap)
+        finest = max(_ORDINARY_SHARE * self.ordinary, _LEAST_REL_GAP * abs(self.primal_bound))
+        return max(self.settings.abs_gap, min(self.allowed_gap, finest))
+
+    def settle_for_allowed_gap(self) -> None:
+        self._is_settling = True
+
+    @property
+    def cutoff(self) -> float:
+        """A part of the feasible set with a bound above this needs no search."""
+        if self.x is None:
+            return math.inf
+        return self.primal_bound - max(self.target_gap, self.step - 4 * self._blur)
+
+    @property
+    def is_closed(self) -> bool:
+        return self.x is not None and self.dual_bound >= self.primal_bound - self.allowed_gap
+
+    @property
+    def is_decided(self) -> bool:
+        return self.is_closed or self.dual_bound == math.inf
+
+    @property
+    def verdict(self) -> Status:
+        """The status of a run that has nothing left to try."""
+        if self.is_closed:
+            return Status.OPTIMAL
+        return Status.INFEASIBLE if self.dual_bound == math.inf else Status.STALLED
+
+    def closes(self, bound: float) -> bool:
+        return bound > self.cutoff or bound >= self.primal_bound
+
+    def check_limits(self) -> None:
+        self.limits.check()
+        if self.nodes >= (self.settings.max_nodes or math.inf):
+            raise Stop(Status.ITERATION_LIMIT)
+
+    def offer(self, point: Array) -> bool:
+        """Take ``point`` as the incumbent if it is better and satisfies the original rows."""
+        problem, point = self.problem, np.asarray(point, float) + 0.0
+        value = problem.cost_at(point)
+        if not (value - self.cost_error < self.primal_bound and problem.is_feasible(point)):
+            return False
+        if self.cost_error and not (value := self._cost(point)) < self.primal_bound:
+            return False
+        self.x, self.primal_bound, self.dual_bound = point, value, min(self.dual_bound, value)
+        self.statistics.gain("incumbents")
+        self._note()
+        return True
+
+    def offer_integers(self, point: Array) -> float:
+        """Offer the best point with these integers. Return a bound on the cost of all such."""
+        best, doubt = self._continuous.completed(point, self.limits.remaining + 0.2)
+        if best is None:
+            return -math.inf if doubt else math.inf
+        self.offer(best)
+        return self._cost(best) - doubt
+
+    def raise_bound(self, bound: float) -> None:
+        """``bound`` holds for all points that are better than the incumbent."""
+        if self.step and math.isfinite(bound):
+            steps = (bound - self._blur) / self.step
+            rounded = math.ceil(steps - 4 * EPS * abs(steps)) * self.step
+            is_reached = rounded > self.primal_bound - self.step / 2
+            bound = self.primal_bound if is_reached else max(bound, rounded - self._blur)
+        bound = min(bound, self.primal_bound)
+        if bound > self.dual_bound:
+            self.dual_bound = bound
+            self._note()
+        else:
+            self.limits.report(self.progress)
+
+    @property
+    def noise(self) -> float:
+        """How far rounding in large costs that cancel may have moved the optimum, if visibly."""
+        if self.x is None or self.step or not self.cost_error:
+            return 0.0
+        others = np.abs(self.problem.others.cost) @ np.abs(self.x[self.problem.size :])
+        noise = 2 * EPS * (abs(self.primal_bound) + 2 * self._gains + others)
+        return noise if noise > _VISIBLE_NOISE * self._size else 0.0
+
+    @property
+    def is_drowned(self) -> bool:
+        """Whether the noise is too large for a claim of optimality."""
+        return self.noise > max(_MAX_NOISE * self._size, self.allowed_gap * self._has_own_gap)
+
+    @property
+    def progress(self) -> Progress:
+        report = self.problem.report
+        objective = None if self.x is None else report(self.primal_bound)
+        bound = min(self.dual_bound, self.primal_bound - self.noise)
+        return Progress(self.limits.seconds, report(bound), self.nodes, objective)
+
+    @property
+    def _has_own_gap(self) -> bool:
+        return self.settings.rel_gap is not None or self.settings.abs_gap > 0
+
+    @property
+    def _size(self) -> float:
+        return max(abs(self.problem.report(self.primal_bound)), min(self.ordinary, 1))
+
+    @cached_property
+    def _continuous(self) -> ContinuousPart:
+        return ContinuousPart(self.problem)
+
+    def _cost(self, point: Array) -> float:
+        """Summed exactly, since penalties may cancel."""
+        problem, ones = self.problem, np.flatnonzero(point[: self.problem.size])
+        rows, others = problem.Q[ones], problem.others.cost * point[problem.size :]
+        return math.fsum(np.r_[rows.data[point[rows.indices] == 1], others])
+
+    def _note(self) -> None:
+        self.history.append(self.progress)
+        self.limits.report(self.history[-1])
+
+
+def _lattice(costs: Array, reach: float) -> tuple[float, float]:
+    """The greatest decimal that divides all costs, and the most by which a sum can miss it.
+
+    ``reach`` is the largest value of an integer that has a cost.
+    """
+    if not len(costs):
+        return 1.0, 0.0
+    total = float(costs.sum())
+    # Decimals are counted from the largest cost, or from the point, whichever comes later.
+    for decimals in range(_MAX_DECIMALS + 1 + max(-math.floor(math.log10(costs.max())), 0)):
+        if decimals > 300 or total * 10.0**decimals > 2.0**52:
+            break
+        scaled = costs * 10.0**decimals
+        if (np.abs(scaled - np.round(scaled)) <= 4 * EPS * scaled).all():
+            step = float(np.gcd.reduce(np.round(scaled).astype(np.int64))) / 10.0**decimals
+            is_exact = not decimals and (costs == np.round(costs)).all()
+            blur = 0.0 if is_exact else (16 + 2 * math.sqrt(len(costs))) * EPS * total * reach
+            return (step, blur) if step > 100 * blur else (0.0, 0.0)
+    return 0.0, 0.0

@@ -1,0 +1,112 @@
+"""Array types, and conversions that validate what callers pass."""
+
+from typing import Any, TypeAlias
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import NDArray
+
+from pyomo_lbb.errors import ModelError
+
+Array: TypeAlias = NDArray[Any]
+Sparse: TypeAlias = sp.csr_array
+
+
+def as_floats(values: Any, label: str) -> Array:
+    """Copy ``values`` into a float array, refusing complex numbers, text and NaN."""
+    try:
+        given = np.asarray(values)
+        if given.dtype.kind not in "biufO":
+            raise TypeError(f"its type is {given.dtype}")
+        result = given.astype(float)
+    except (TypeError, ValueError, OverflowError) as error:
+        raise ModelError(f"{label} must be an array of real numbers: {error}.") from None
+    if np.isnan(result).any():
+        raise ModelError(f"{label} contains NaN. Replace it with a number.")
+    return result
+
+
+def as_vector(values: Any, size: int, label: str, *, finite: bool = True) -> Array:
+    """Copy ``values`` into a vector of ``size`` floats; a scalar is repeated."""
+    vector = as_floats(values.toarray().ravel() if sp.issparse(values) else values, label)
+    if vector.ndim == 0:
+        vector = np.full(size, vector)
+    if vector.shape != (size,):
+        raise ModelError(f"{label} has shape {vector.shape}, but {size} entries are needed.")
+    if finite and not np.isfinite(vector).all():
+        raise ModelError(f"{label} contains an infinite entry. Replace it with a finite number.")
+    return vector
+
+
+def as_sparse(values: Any, label: str) -> Sparse:
+    """Copy a dense or sparse matrix into canonical CSR form with finite float entries."""
+    if not sp.issparse(values):
+        values = as_floats(values, label)
+    if values.ndim != 2:
+        raise ModelError(f"{label} must be a matrix, but has shape {values.shape}.")
+    if values.dtype.kind == "c":
+        raise ModelError(f"{label} must be real, but is complex.")
+    matrix = sp.csr_array(values, dtype=float, copy=True)
+    matrix.sum_duplicates()
+    if not np.isfinite(matrix.data).all():
+        raise ModelError(f"{label} contains NaN or infinity. Replace it with a finite number.")
+    matrix.eliminate_zeros()
+    return matrix
+
+
+def from_entries(values: Any, rows: Any, columns: Any, shape: tuple[int, int]) -> Sparse:
+    """Build a CSR matrix from coordinates; repeated entries add up and zeros are dropped."""
+    coordinates = (np.asarray(rows, np.int64), np.asarray(columns, np.int64))
+    matrix = sp.csr_array((np.asarray(values, float), coordinates), shape=shape)
+    matrix.eliminate_zeros()
+    return matrix
+
+
+def symmetric_costs(Q: Sparse, linear: Array | None) -> Sparse:
+    """The symmetric matrix that gives binary points the costs ``x'Qx + linear'x``."""
+    half = Q / 2
+    Q = half + half.T
+    return sp.csr_array(Q if linear is None else Q + sp.diags_array(linear, shape=Q.shape))
+
+
+def entry_rows(matrix: Sparse) -> Array:
+    """The row of each stored entry."""
+    return np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
+
+
+def row_entries(matrix: Sparse, row: int) -> tuple[Array, Array]:
+    """The columns and values of one row, as views."""
+    span = slice(matrix.indptr[row], matrix.indptr[row + 1])
+    return matrix.indices[span], matrix.data[span]
+
+
+def row_magnitudes(matrix: Sparse) -> Array:
+    """The largest absolute entry of each row, and 0 for an empty row."""
+    largest = np.zeros(matrix.shape[0])
+    np.maximum.at(largest, entry_rows(matrix), np.abs(matrix.data))
+    return largest
+
+
+def row_minima(matrix: Sparse) -> Array:
+    """The smallest absolute nonzero of each row, and infinity for an empty row."""
+    smallest = np.full(matrix.shape[0], np.inf)
+    np.minimum.at(smallest, entry_rows(matrix), np.where(matrix.data, np.abs(matrix.data), np.inf))
+    return smallest
+
+
+def pair_keys(first: Array, second: Array, size: int) -> Array:
+    """One integer for each unordered pair; ``divmod(key, size)`` gives it back in order."""
+    return np.minimum(first, second).astype(np.int64) * size + np.maximum(first, second)
+
+
+def locate(sorted_keys: Array, wanted: Array) -> Array:
+    """The position of each wanted key, or -1 where it is absent."""
+    if len(sorted_keys) == 0:
+        return np.full(len(wanted), -1)
+    position = np.minimum(np.searchsorted(sorted_keys, wanted), len(sorted_keys) - 1)
+    return np.where(sorted_keys[position] == wanted, position, -1)
+
+
+def power_of_two(magnitude: Any) -> Any:
+    """A power of two near each magnitude (1 for 0). Scaling by it rounds nothing."""
+    return np.where(magnitude > 0, np.ldexp(0.5, np.frexp(magnitude)[1]), 1.0)

@@ -1,0 +1,91 @@
+"""What can end a run from outside: the clock, Ctrl-C and the caller's callback."""
+
+import math
+import signal
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+from pyomo_lbb.support.progress import Progress, Status
+
+_OVERRUN_SECONDS = 0.5
+
+
+class Stop(Exception):
+    """Unwinds an engine. What it has proved so far is already recorded."""
+
+    def __init__(self, status: Status) -> None:
+        self.status = status
+
+
+class Limits:
+    def __init__(
+        self,
+        time_limit: float | None = None,
+        callback: Callable[[Progress], Any] | None = None,
+        parent: "Limits | None" = None,
+    ) -> None:
+        self._start, self._parent = time.perf_counter(), parent
+        self._limit = math.inf if time_limit is None else time_limit
+        self._listeners = [callback] if callback else []
+        self._is_interrupted = False
+
+    def listen(self, listener: Callable[[Progress], Any]) -> None:
+        self._listeners.append(listener)
+
+    def share(self, fraction: float) -> "Limits":
+        """A silent limits for a step that may take part of the remaining time."""
+        return Limits(fraction * self.remaining, parent=self)
+
+    @property
+    def seconds(self) -> float:
+        return time.perf_counter() - self._start
+
+    @property
+    def remaining(self) -> float:
+        return max(self._limit - self.seconds, 0.0)
+
+    @property
+    def is_observed(self) -> bool:
+        return bool(self._listeners)
+
+    def reason_to_stop(self, reserve: float = 0.0) -> Status | None:
+        """``reserve`` is the number of seconds that the caller needs to finish."""
+        if self._is_interrupted or (self._parent and self._parent._is_interrupted):
+            return Status.INTERRUPTED
+        return Status.TIME_LIMIT if self.remaining <= reserve else None
+
+    def check(self) -> None:
+        if reason := self.reason_to_stop():
+            raise Stop(reason)
+
+    def check_overrun(self) -> None:
+        """For a step without which there is no result at all. It may take a little longer."""
+        if self.seconds > self._limit + _OVERRUN_SECONDS:
+            raise Stop(Status.TIME_LIMIT)
+
+    def report(self, progress: Progress) -> None:
+        for listener in self._listeners:
+            if listener(progress):
+                self._is_interrupted = True
+
+    @contextmanager
+    def running(self, display: str | None = None) -> Iterator[None]:
+        """Turn a first Ctrl-C into a request to stop, and show progress under a title if given."""
+        with ExitStack() as stack:
+            is_main = threading.current_thread() is threading.main_thread()
+            if is_main and signal.getsignal(signal.SIGINT) is signal.default_int_handler:
+                signal.signal(signal.SIGINT, self._on_signal)
+                stack.callback(signal.signal, signal.SIGINT, signal.default_int_handler)
+            if display is not None:
+                from pyomo_lbb.support.terminal import progress_display
+
+                self._listeners.append(stack.enter_context(progress_display(display, self._limit)))
+            yield
+
+    def _on_signal(self, *_: object) -> None:
+        if self._is_interrupted:
+            raise KeyboardInterrupt
+        self._is_interrupted = True

@@ -1,0 +1,45 @@
+"""How a run is going, and why it ended."""
+
+import math
+from dataclasses import dataclass
+from enum import StrEnum
+
+
+class Status(StrEnum):
+    """Why a run ended. Members compare equal to their lower-case names."""
+
+    #: The bound is within ``tol`` of the relaxation's optimum.
+    CONVERGED = "converged"
+    #: ``solve`` closed the gap.
+    OPTIMAL = "optimal"
+    #: No point is feasible.
+    INFEASIBLE = "infeasible"
+    #: The relaxation, or for ``solve`` the problem, has no finite optimum.
+    UNBOUNDED = "unbounded"
+    TIME_LIMIT = "time_limit"
+    ITERATION_LIMIT = "iteration_limit"
+    #: ``solve`` filled the memory for open nodes.
+    MEMORY_LIMIT = "memory_limit"
+    #: Ctrl-C, or the callback asked for a stop.
+    INTERRUPTED = "interrupted"
+    #: Rounding keeps the run from reaching its tolerance. The bound is valid all the same.
+    STALLED = "stalled"
+
+
+@dataclass(frozen=True)
+class Progress:
+    """A bound that was proved after ``seconds`` and ``iterations``.
+
+    In ``solve`` the iterations are nodes, and ``incumbent`` is the best objective found so far.
+    """
+
+    seconds: float
+    value: float
+    iterations: int
+    incumbent: float | None = None
+
+
+def relative_gap(objective: float | None, bound: float) -> float:
+    if objective == bound:
+        return 0.0
+    return abs(objective - bound) / abs(objective) if objective else math.inf

@@ -1,0 +1,91 @@
+"""What a release offered still works, and what users stored with it still opens.
+
+Each folder beside this file was written by the commit that it is named after.
+"""
+
+import gzip
+import json
+import pickle
+import shutil
+from pathlib import Path
+
+import pyomo.environ as pyo
+import pytest
+
+import pyomo_lbb as lbb
+from tests.promises import models
+from tests.promises.surface import surface
+from tests.support import solve_block
+
+SAMPLES = Path(__file__).with_name("e76e72e")
+VALUES = json.loads((SAMPLES / "values.json").read_text())
+
+
+@pytest.fixture
+def stored():
+    return pickle.loads(gzip.decompress((SAMPLES / "objects.pickle.gz").read_bytes()))
+
+
+def test_names_and_signatures():
+    now = surface()
+    for name, before in json.loads((SAMPLES / "surface.json").read_text()).items():
+        assert {key: now[name].get(key) for key in before} == before, name
+        added = [entry for key, entry in now[name].items() if key not in before]
+        assert not any("_empty" in entry[1] for entry in added if isinstance(entry, list)), name
+
+
+@pytest.mark.parametrize("name", models.CERTIFIED)
+def test_certificates(name):
+    certificate = lbb.Certificate.load(SAMPLES / f"{name}.npz")
+    proved = lbb.verify(models.CERTIFIED[name][0](), certificate)
+    assert proved == pytest.approx(VALUES[name], rel=1e-8)
+
+
+def test_a_study_resumes(tmp_path, monkeypatch):
+    path = Path(shutil.copy(SAMPLES / "study.csv", tmp_path))
+    monkeypatch.setattr(
+        "pyomo_lbb.experiments.runs.run", lambda *_: pytest.fail("a run is repeated")
+    )
+    study = lbb.compare(models.studied(), ["gl", "rlt1"], csv=path)
+    assert len(study) == 6
+    assert path.read_bytes() == (SAMPLES / "study.csv").read_bytes()
+
+
+@pytest.mark.parametrize("name", models.TRANSFORMED)
+def test_pickled_models(stored, name):
+    for model in (stored[name], pickle.loads(pickle.dumps(stored[name])), stored[name].clone()):
+        assert solve_block(model) == pytest.approx(VALUES[f"pickled {name}"])
+    results = pyo.SolverFactory("lbb").solve(stored[name])
+    pyo.assert_optimal_termination(results)
+    assert pyo.value(stored[name].lbb.objective) == pytest.approx(VALUES[f"pickled {name}"], 1e-5)
+
+
+def test_a_pickled_relaxation_keeps_its_maps_and_takes_more_rows(stored):
+    relax, model = pyo.TransformationFactory("lbb.relax"), stored["path"]
+    product = relax.get_product(model, model.x[0], model.x[2])
+    assert [v.name for v in relax.get_factors(model, product)] == ["x[0]", "x[2]"]
+    assert (
+        relax.get_source_row(model, relax.get_row_products(model, model.flow[1])[0])[0].index() == 1
+    )
+    pyo.TransformationFactory("lbb.spanning_set").apply_to(model)
+    assert solve_block(model) == pytest.approx(VALUES["pickled path"])
+
+
+def test_a_pickled_problem_and_its_results(stored):
+    problem, bound, solved = stored["problem"], stored["bound"], stored["solve"]
+    fresh = lbb.from_pyomo(models.mixed())
+    assert (problem.sense, problem.names, problem.constant) == (fresh.sense, fresh.names, 4)
+    assert (problem.Q != fresh.Q).nnz == (problem.A != fresh.A).nnz == 0
+    assert lbb.verify(problem, bound.certificate) == pytest.approx(bound.value, rel=1e-8)
+    assert (bound.status, solved.status) == (lbb.Status.CONVERGED, lbb.Status.OPTIMAL)
+    assert problem.is_feasible(solved.x)
+    assert problem.evaluate(solved.x) == pytest.approx(lbb.solve(problem).objective)
+    assert isinstance(solved, lbb.SolveResult)
+    assert isinstance(solved.history[-1], lbb.Progress)
+    assert "optimal" in repr(solved)
+
+
+def test_other_pickles(stored):
+    assert [row["method"] for row in stored["study"].records] == ["gl"] * 3
+    assert sum(stored["witness"].weights) == 0
+    assert len(list(stored["spanning set"])) == len(stored["spanning set"])
