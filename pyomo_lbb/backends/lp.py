@@ -12,7 +12,7 @@ from pyomo_lbb.support.arrays import (
     row_magnitudes,
     row_minima,
 )
-from pyomo_lbb.support.rounding import EPS, ordinary_magnitude
+from pyomo_lbb.support.rounding import EPS, MAX_EXACT, is_whole, ordinary_magnitude
 
 #: A row whose entries span more than this is scaled for its small ones, up to a second span.
 _NARROW_ROW, _WIDEST_ROW = 2.0**10, 2.0**30
@@ -69,7 +69,10 @@ class LP:
             least = np.where(is_positive, lower[column], upper[column]) * value
             is_open, least = np.isinf(least), finite_part(least)
             room = capacity[side] - np.bincount(side, least)[side] + least
-            room += rounding * (np.abs(capacity[side]) + np.bincount(side, np.abs(least))[side])
+            magnitude = np.abs(capacity[side]) + np.bincount(side, np.abs(least))[side]
+            is_exact = is_whole(capacity[side]) & is_whole(value) & (magnitude < MAX_EXACT)
+            is_exact &= (np.bincount(side, ~is_whole(least))[side] == 0) & (room % value == 0)
+            room += rounding * magnitude * ~is_exact
             limit, usable = room / value, np.bincount(side, is_open)[side] == is_open
             width = upper - lower
             missing = np.isinf(lower).sum() + np.isinf(upper).sum()

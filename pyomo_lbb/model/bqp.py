@@ -149,7 +149,10 @@ class BQP:
         return self._problem.names
 
     def evaluate(self, x: Any) -> float:
-        """The objective at ``x``: the binaries, followed by any other variables of the model."""
+        """The objective at ``x``: the binaries, followed by any other variables of the model.
+
+        Variables that stand for a model's products and integers may be left out.
+        """
         return self._problem.report(self._problem.cost_at(self._point(x)))
 
     def is_feasible(self, x: Any) -> bool:
@@ -173,7 +176,7 @@ class BQP:
         return self
 
     def _point(self, x: Any) -> Array:
-        return as_vector(x, self.size + len(self._problem.others), "x")
+        return self._problem.checked_point(x, "x")
 
 
 def bqp_of(problem: Problem) -> BQP:

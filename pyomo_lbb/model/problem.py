@@ -8,8 +8,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from pyomo_lbb.backends.lp import LP
+from pyomo_lbb.model.definitions import Definition
 from pyomo_lbb.model.feasibility import CONTINUOUS_ABSOLUTE, RowCheck
-from pyomo_lbb.support.arrays import Array, Sparse, entry_rows
+from pyomo_lbb.support.arrays import Array, Sparse, as_vector, entry_rows
 from pyomo_lbb.support.rounding import EPS
 
 #: A bound or a side of this size or more is none.
@@ -60,6 +61,8 @@ class Problem:
     #: The user's objective is ``sign`` times the cost here, plus ``constant``.
     sign: int = 1
     constant: float = 0.0
+    #: What the variables that the user did not write stand for.
+    definitions: tuple[Definition, ...] = ()
 
     @classmethod
     def of_binaries(cls, Q: Sparse, A: Sparse, lower: Array, upper: Array, **rest: Any) -> Self:
@@ -116,6 +119,32 @@ class Problem:
             and np.all(np.abs(u - whole)[others.integer] <= CONTINUOUS_ABSOLUTE)
             and np.all(self.row_check.holds(terms, u[~others.integer]))
         )
+
+    @cached_property
+    def written(self) -> Array:
+        """The entries of a point that are the user's own variables."""
+        added = np.concatenate([np.zeros(0, int), *(d.variables for d in self.definitions)])
+        return np.delete(np.arange(self.size + len(self.others)), added)
+
+    @property
+    def written_names(self) -> tuple[str, ...]:
+        names = self.names + self.others.names
+        return tuple(names[k] for k in self.written.tolist())
+
+    def extended(self, values: Array) -> Array:
+        """The point at which the user's own variables have these values."""
+        point = np.zeros(self.size + len(self.others))
+        point[self.written] = values
+        for definition in self.definitions:
+            definition.fill_in(point)
+        return point
+
+    def checked_point(self, given: Any, label: str) -> Array:
+        """A caller's values for the user's own variables, or for all."""
+        width = self.size + len(self.others)
+        if not self.definitions or (hasattr(given, "__len__") and len(given) == width):
+            return as_vector(given, width, label)
+        return self.extended(as_vector(given, len(self.written), label))
 
     def with_costs(self, Q: Sparse) -> Self:
         return replace(self, Q=Q)

@@ -1,16 +1,21 @@
 """The model as it was written, in arrays."""
 
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 import scipy.sparse as sp
 
-from pyomo_lbb.support.arrays import Array, Sparse
+from pyomo_lbb.model.definitions import Definition
+from pyomo_lbb.support.arrays import Array, Sparse, from_entries
+from pyomo_lbb.support.rounding import clean_sum
 
 #: The row of a term that belongs to the objective.
 OBJECTIVE = -1
+#: A row, the factors in rising order with repeats for powers, and a coefficient.
+Term = tuple[int, tuple[int, ...], float]
 
 
 class Products(NamedTuple):
@@ -23,6 +28,30 @@ class Products(NamedTuple):
 
     def where(self, kept: Array) -> "Products":
         return Products(*(part[kept] for part in self))
+
+    def joined(self, *parts: Any) -> "Products":
+        return Products(*(np.r_[old, np.asarray(new, old.dtype)] for old, new in zip(self, parts)))
+
+    def summed(self) -> "Products":
+        """With like terms added up, and without those that cancel."""
+        keys = np.c_[self.row, np.minimum(self.i, self.j), np.maximum(self.i, self.j)]
+        order = np.lexsort(keys.T[::-1])
+        starts = np.flatnonzero(np.r_[True, np.diff(keys[order], axis=0).any(axis=1)])
+        values = np.add.reduceat(self.value[order], starts)
+        row, i, j = keys[order[starts]].T
+        return Products(row, i, j, values).where(values != 0)
+
+    def terms(self) -> list[Term]:
+        pairs = zip(self.i.tolist(), self.j.tolist())
+        return list(zip(self.row.tolist(), pairs, self.value.tolist()))
+
+
+class OrderedSet(NamedTuple):
+    """At most ``level`` of the members are nonzero, and those are neighbours."""
+
+    name: str
+    members: Array
+    level: int
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -45,6 +74,11 @@ class Program:
     #: What rounding may have left in each row where its terms cancelled.
     row_uncertainty: Array
     objective_name: str = "objective"
+    #: The terms of degree 3 or more.
+    monomials: Sequence[Term] = ()
+    ordered_sets: Sequence[OrderedSet] = ()
+    #: What the variables that reductions appended stand for.
+    definitions: tuple[Definition, ...] = ()
 
     @property
     def is_binary(self) -> Array:
@@ -53,6 +87,76 @@ class Program:
     def owner(self, row: int) -> str:
         """The name of a row, or of the objective."""
         return self.objective_name if row == OBJECTIVE else self.row_names[row]
+
+    def describe(self, row: int, factors: Sequence[int]) -> str:
+        """A term, for a message."""
+        term = " * ".join(repr(self.names[j]) for j in factors[:8])
+        return f"{self.owner(row)!r} holds {term}{' * ...' * (len(factors) > 8)}"
+
+    def count_terms(self) -> int:
+        """Those of degree 2 or more."""
+        return len(self.products.row) + len(self.monomials)
+
+    def with_variables(
+        self,
+        names: Sequence[str],
+        definitions: Sequence[Definition],
+        lower: Any = 0,
+        upper: Any = 1,
+        *,
+        integer: bool = True,
+    ) -> Self:
+        """Append variables, by default binaries, that are in no term yet."""
+        zeros, matrix = np.zeros(len(names)), self.matrix.copy()
+        matrix.resize((len(self.lower), len(self.names) + len(names)))
+        return replace(
+            self,
+            names=[*self.names, *names],
+            cost=np.r_[self.cost, zeros],
+            variable_lower=np.r_[self.variable_lower, lower + zeros],
+            variable_upper=np.r_[self.variable_upper, upper + zeros],
+            integer=np.r_[self.integer, np.full(len(names), integer)],
+            matrix=matrix,
+            definitions=(*self.definitions, *definitions),
+        )
+
+    def with_terms(self, terms: Iterable[Term]) -> Self:
+        """Add terms of any degree. The constant of a row moves to its sides."""
+        addends: dict[tuple[int, tuple[int, ...]], list[float]] = defaultdict(list)
+        for row, factors, value in terms:
+            addends[row, factors].append(value)
+        constant, lower, upper = self.constant, self.lower.copy(), self.upper.copy()
+        uncertainty = np.r_[self.row_uncertainty, 0]
+        linear, products, monomials = [], [], list(self.monomials)
+        for (row, factors), values in addends.items():
+            value, error = clean_sum(values) if len(values) > 1 else (values[0], 0.0)
+            if not factors and row == OBJECTIVE:
+                constant += value
+            elif not factors:
+                for side in (lower, upper):
+                    side[row], moved = clean_sum([side[row], -value])
+                    error += moved
+            elif len(factors) == 1:
+                linear.append((value, row - OBJECTIVE, factors[0]))
+            elif len(factors) == 2 and value:
+                products.append((row, *factors, value))
+            elif value:
+                monomials.append((row, factors, value))
+            if error:
+                uncertainty[row] += error
+        weights, rows, columns = np.reshape(linear, (-1, 3)).T
+        added = from_entries(weights, rows, columns, (len(lower) + 1, len(self.names)))
+        return replace(
+            self,
+            constant=constant,
+            cost=self.cost + added[[0]].toarray()[0],
+            matrix=sp.csr_array(self.matrix + added[1:]),
+            lower=lower,
+            upper=upper,
+            products=self.products.joined(*np.reshape(products, (-1, 4)).T),
+            monomials=monomials,
+            row_uncertainty=uncertainty[:-1],
+        )
 
     def with_rows(self, names: Sequence[str], matrix: Sparse, lower: Any, upper: Any) -> Self:
         zeros = np.zeros(len(names))
@@ -64,3 +168,24 @@ class Program:
             upper=np.r_[self.upper, upper + zeros],
             row_uncertainty=np.r_[self.row_uncertainty, zeros],
         )
+
+
+class NewRows:
+    """Linear rows, gathered one by one for a program."""
+
+    def __init__(self) -> None:
+        self._names: list[str] = []
+        self._sides: list[tuple[float, float]] = []
+        self._entries: list[tuple[float, int, int]] = []
+
+    def add(
+        self, name: str, row: dict[int, float], lower: float = -np.inf, upper: float = np.inf
+    ) -> None:
+        self._entries += [(value, len(self._names), column) for column, value in row.items()]
+        self._names.append(name)
+        self._sides.append((lower, upper))
+
+    def added_to(self, program: Program) -> Program:
+        values, rows, columns = np.reshape(self._entries, (-1, 3)).T
+        matrix = from_entries(values, rows, columns, (len(self._names), len(program.names)))
+        return program.with_rows(self._names, matrix, *np.reshape(self._sides, (-1, 2)).T)

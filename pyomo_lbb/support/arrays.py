@@ -110,3 +110,9 @@ def locate(sorted_keys: Array, wanted: Array) -> Array:
 def power_of_two(magnitude: Any) -> Any:
     """A power of two near each magnitude (1 for 0). Scaling by it rounds nothing."""
     return np.where(magnitude > 0, np.ldexp(0.5, np.frexp(magnitude)[1]), 1.0)
+
+
+def smallest(values: Array, count: int, below: float) -> Array:
+    """The positions of the ``count`` smallest values, of those that are below a limit."""
+    found = np.flatnonzero(values < below)
+    return found if len(found) <= count else found[np.argpartition(values[found], count)[:count]]

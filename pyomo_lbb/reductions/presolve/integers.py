@@ -1,0 +1,93 @@
+"""A bounded variable that is whole in some unit becomes ``start + unit * sum 2**k b_k``."""
+
+from dataclasses import replace
+
+import numpy as np
+import scipy.sparse as sp
+
+from pyomo_lbb.model.problem import Problem
+from pyomo_lbb.reductions.presolve import step
+from pyomo_lbb.reductions.presolve.step import Reduced, Reduction
+from pyomo_lbb.support.arrays import Array, entry_rows, from_entries
+from pyomo_lbb.support.rounding import EPS
+
+#: The most values of a variable that is expanded.
+MAX_VALUES = 1024
+#: Integers are expanded only if this many binaries are there for each new one.
+_BINARIES_PER_BIT = 2
+
+
+def with_bits(
+    problem: Problem, variables: Array, start: Array, unit: Array, steps: Array
+) -> Reduced:
+    """Each takes the values ``start + unit * (0..steps)``. Its last bit is cut to end there."""
+    size, others, count = problem.size, problem.others, len(variables)
+    widths = np.array([int(n).bit_length() for n in steps], int)
+    owner = np.repeat(np.arange(count), widths)
+    place = np.arange(len(owner)) - (np.cumsum(widths) - widths)[owner]
+    is_last = place == widths[owner] - 1
+    weight = np.where(is_last, steps[owner] + 1 - 2.0**place, 2.0**place)
+    spread = from_entries(unit[owner] * weight, owner, np.arange(len(owner)), (count, len(owner)))
+    columns, wider = others.columns[:, variables], size + len(owner)
+    added = columns @ spread
+    # 3 * (1 / 3) is meant to be 1.
+    is_whole = np.abs(added.data - np.round(added.data)) <= 2 * EPS * np.abs(added.data)
+    added.data = np.where(is_whole, np.round(added.data), added.data)
+    is_exact = abs(columns) @ (1.0 * ~step.is_short(start)) == 0
+    is_exact[entry_rows(columns)[~step.is_short(columns.data)]] = False
+    magnitude = (abs(columns) @ np.abs(start)) * np.diff(columns.indptr)
+    problem = step.with_shifted_sides(problem, columns @ start, magnitude, is_exact)
+    products, Q = problem.row_products, problem.Q.copy()
+    i, j = np.divmod(products.indices.astype(np.int64), max(size, 1))
+    Q.resize((wider, wider))
+    problem = replace(
+        problem,
+        Q=Q,
+        A=sp.hstack([problem.A, added], format="csr"),
+        row_products=sp.csr_array(
+            (products.data, i * wider + j, products.indptr), (len(problem.lower), wider**2)
+        ),
+        names=(
+            *problem.names,
+            *(f"bit {k} of {others.names[variables[v]]}" for k, v in zip(place, owner)),
+        ),
+    )
+    bits, cost = np.arange(size, wider), others.cost[variables]
+    problem, error = step.with_added_costs(problem, bits, bits, cost @ spread, cost * start)
+    reduced = step.without_others(
+        problem, variables, lambda point: start + spread @ point[bits], error
+    )
+
+    def project(point: Array) -> Array:
+        number = np.round((point[size + variables] - start) / unit).clip(0, steps)[owner]
+        top = np.repeat(weight[is_last], widths[widths > 0])
+        uses_top = number >= 2.0 ** (widths[owner] - 1)
+        values = np.where(is_last, uses_top, (number - uses_top * top) // 2.0**place % 2)
+        return reduced.project(np.insert(point, size, values))
+
+    return reduced._replace(
+        restore=lambda point: np.delete(reduced.restore(point), bits), project=project
+    )
+
+
+def _is_small_integer(problem: Problem) -> Array:
+    others = problem.others
+    return others.integer & (others.upper - others.lower < MAX_VALUES)
+
+
+def _find(problem: Problem) -> Array:
+    """All or none, since the gain is that no general integer is left beside the products."""
+    others, is_small = problem.others, _is_small_integer(problem)
+    bits = np.ceil(np.log2(1 + (others.upper - others.lower)[is_small])).sum()
+    has_products = problem.Q.nnz + problem.row_products.nnz > 4 * problem.size
+    pays = has_products and _BINARIES_PER_BIT * bits <= problem.size
+    return np.flatnonzero(is_small & (pays and np.array_equal(is_small, others.integer)))
+
+
+def _expand(problem: Problem, variables: Array) -> Reduced:
+    step.require(variables, _is_small_integer(problem))
+    lower, upper = problem.others.lower[variables], problem.others.upper[variables]
+    return with_bits(problem, variables, lower, np.ones(len(variables)), upper - lower)
+
+
+EXPAND = Reduction("integers written in binaries", _find, _expand)

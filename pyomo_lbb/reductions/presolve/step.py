@@ -1,0 +1,197 @@
+"""What a step of presolve is, and the edits that the steps share."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from pyomo_lbb.model.problem import OtherVariables, Problem
+from pyomo_lbb.support.arrays import Array, Sparse, entry_rows, from_entries
+from pyomo_lbb.support.rounding import EPS, MAX_EXACT
+
+
+class Inapplicable(Exception):
+    """The choices are not valid for this problem."""
+
+
+def _unchanged(point: Array) -> Array:
+    return point
+
+
+class Reduced(NamedTuple):
+    """A problem with the same optimum. The binaries keep their places, and new ones follow them."""
+
+    problem: Problem
+    #: From a reduced point to an original one, and back. Only integers need to come out right.
+    restore: Callable[[Array], Array] = _unchanged
+    project: Callable[[Array], Array] = _unchanged
+    #: The most by which rounding can have raised the optimum.
+    cost_error: float = 0.0
+
+
+class Reduction(NamedTuple):
+    """``find`` chooses, and may change between releases. ``apply`` checks, and must not.
+
+    A certificate records the choices, and ``verify`` applies them again. So ``apply`` must raise
+    ``Inapplicable`` for any choices with which it could raise the optimum.
+    """
+
+    name: str
+    find: Callable[[Problem], Array]
+    apply: Callable[[Problem, Array], Reduced]
+
+
+def require(choices: Array, is_eligible: Array) -> None:
+    """The choices are rising positions in the mask, at which it is true."""
+    is_inside = not len(choices) or (choices[0] >= 0 and choices[-1] < len(is_eligible))
+    if not (is_inside and (np.diff(choices) > 0).all() and is_eligible[choices].all()):
+        raise Inapplicable
+
+
+def is_short(values: Any) -> Any:
+    """Numbers with so few bits that their sums and products are exact. Infinity counts as one."""
+    return np.isinf(values) | ((np.abs(values) < 2.0**24) & (np.round(values * 4) == values * 4))
+
+
+def activity_range(matrix: Sparse, lower: Array, upper: Array) -> tuple[Array, Array]:
+    """The least and the greatest value of each row within the bounds, rounded outwards."""
+    owner, count = entry_rows(matrix), matrix.shape[0]
+    found = []
+    for sign in (-1, 1):
+        terms = matrix.data * np.where(
+            sign * matrix.data > 0, upper[matrix.indices], lower[matrix.indices]
+        )
+        size = np.bincount(owner, np.abs(terms), count)
+        is_rounded = (np.bincount(owner, terms != np.round(terms), count) > 0) | (size >= MAX_EXACT)
+        rounding = np.where(is_rounded, (np.diff(matrix.indptr) + 2) * EPS * size, 0)
+        found.append(np.bincount(owner, terms, count) + sign * rounding)
+    return found[0], found[1]
+
+
+def with_matrix(problem: Problem, matrix: Sparse) -> Problem:
+    """The problem with other coefficients, in the columns of ``with_product_columns``."""
+    size, first = problem.size, problem.size + len(problem.others)
+    matrix.eliminate_zeros()
+    part = matrix[:, first:]
+    products = sp.csr_array(
+        (part.data, problem.row_pairs[part.indices], part.indptr), problem.row_products.shape
+    )
+    others = replace(problem.others, columns=matrix[:, size:first])
+    return replace(problem, A=matrix[:, :size], others=others, row_products=products)
+
+
+def with_rows(problem: Problem, kept: Array) -> Problem:
+    return replace(
+        problem,
+        A=problem.A[kept],
+        lower=problem.lower[kept],
+        upper=problem.upper[kept],
+        row_products=problem.row_products[kept],
+        row_uncertainty=problem.row_uncertainty[kept],
+        others=replace(problem.others, columns=problem.others.columns[kept]),
+        row_names=tuple(problem.row_names[row] for row in kept.tolist()),
+        definitions=(),
+    )
+
+
+def with_others(problem: Problem, kept: Array) -> Problem:
+    old = problem.others
+    names = tuple(old.names[k] for k in kept.tolist())
+    arrays = (
+        old.cost[kept],
+        old.columns[:, kept],
+        old.lower[kept],
+        old.upper[kept],
+        old.integer[kept],
+    )
+    return replace(problem, others=OtherVariables(*arrays, names), definitions=())
+
+
+def without_others(
+    problem: Problem, gone: Array, values: Callable[[Array], Any], cost_error: float
+) -> Reduced:
+    """Delete variables. ``values`` gives them from a point in which they are still 0."""
+    size, width = problem.size, problem.size + len(problem.others)
+    kept = np.delete(np.arange(width), size + gone)
+
+    def restore(point: Array) -> Array:
+        whole = np.zeros(width)
+        whole[kept] = point
+        whole[size + gone] = values(whole)
+        return whole
+
+    return Reduced(
+        with_others(problem, kept[size:] - size), restore, lambda point: point[kept], cost_error
+    )
+
+
+def with_added_costs(
+    problem: Problem, i: Array, j: Array, value: Array, constant: Array
+) -> tuple[Problem, float]:
+    """Add the terms ``value x_i x_j`` and constants. Also returns what rounding may have added."""
+    half = from_entries(value / 2, i, j, (problem.size, problem.size))
+    added = sp.csr_array(half + half.T)
+    before = problem.Q.multiply(added != 0).data
+    terms = np.r_[value, before, constant, problem.constant * constant.any()]
+    depth = np.bincount(np.r_[i[i == j], 0]).max() + len(constant) + 4
+    is_exact = (terms * 4 == np.round(terms * 4)).all() and np.abs(terms).sum() < MAX_EXACT / 16
+    error = 0.0 if is_exact else depth * EPS * float(np.abs(terms).sum())
+    total = problem.constant + problem.sign * float(constant.sum())
+    return replace(problem, Q=sp.csr_array(problem.Q + added), constant=total), error
+
+
+def with_shifted_sides(
+    problem: Problem, shift: Array, magnitude: Array, is_exact: Array
+) -> Problem:
+    """Take ``shift`` from both sides. It is a sum of terms of that total magnitude."""
+    sides = [side - shift for side in (problem.lower, problem.upper)]
+    is_exact = is_exact & is_short(problem.lower) & is_short(problem.upper)
+    extent = np.maximum(*(np.where(np.isinf(side), 0, np.abs(side)) for side in sides))
+    rounding = 4 * EPS * (magnitude + extent) * (~is_exact & (magnitude > 0))
+    return replace(
+        problem, lower=sides[0], upper=sides[1], row_uncertainty=problem.row_uncertainty + rounding
+    )
+
+
+def independent(problem: Problem, rows: Array, variables: Array) -> Array:
+    """Of pairs of a row and another variable, the first ones such that no row holds two of them."""
+    columns, taken = problem.others.columns, []
+    is_chosen, is_met = np.zeros((2, len(problem.others)), bool)
+    for k, (row, variable) in enumerate(zip(rows.tolist(), variables.tolist())):
+        members = columns.indices[columns.indptr[row] : columns.indptr[row + 1]]
+        if not is_met[variable] and not is_chosen[members].any():
+            is_chosen[variable] = is_met[members] = True
+            taken.append(k)
+    return np.array(taken, int)
+
+
+def require_independent(problem: Problem, entries: Array) -> tuple[Array, Array, Array]:
+    """The rows, variables and values of these entries of ``others.columns``."""
+    columns = problem.others.columns
+    rows, variables = entry_rows(columns)[entries], columns.indices[entries]
+    if columns[rows][:, variables].nnz != len(entries):
+        raise Inapplicable
+    return rows, variables, columns.data[entries]
+
+
+def is_integral_row(problem: Problem) -> Array:
+    """For each entry of ``others.columns``: whether its variable is whole when its row is tight."""
+    columns, lp = problem.others.columns, problem.with_product_columns()
+    owner, count = entry_rows(columns), len(problem.lower)
+    numbers = [
+        (lp.matrix.data, entry_rows(lp.matrix)),
+        *((s, np.arange(count)) for s in (lp.row_lower, lp.row_upper)),
+    ]
+    is_whole = np.bincount(owner, ~problem.others.integer[columns.indices], count) == 0
+    for values, row in numbers:
+        is_whole[row[values != np.round(values)]] = False
+    return is_whole[owner] & (np.abs(columns.data) == 1)
+
+
+def row_misses(problem: Problem, rows: Array) -> Callable[[Array], Array]:
+    """The function that gives, for a point, the sides of these equalities less their terms."""
+    matrix, sides = problem.with_product_columns().matrix[rows], problem.lower[rows]
+    i, j = np.divmod(problem.row_pairs, max(problem.size, 1))
+    return lambda point: sides - matrix @ np.r_[point, point[i] * point[j]]
