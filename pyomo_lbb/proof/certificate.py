@@ -1,7 +1,7 @@
 """The multipliers that prove a bound."""
 
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import Any
 
 from pyomo_lbb.proof import storage
@@ -33,6 +33,14 @@ class Certificate:
         Each column f gives the square ``(f[0] + f[1:]'x)^2``.
     M
         ``x'Mx`` is claimed to vanish on the feasible set, which the check enumerates.
+    cuts, cut_weights
+        Each row f of ``cuts`` has whole numbers, and gives ``g (g - 1)`` with ``g = f[0] +
+        f[1:]'x``.
+    side_products
+        Weights of the products of two sides. Side ``2r`` is the lower one of row r, and ``2r + 1``
+        the upper one.
+    reductions
+        Steps of presolve, which the check applies first. The weights then refer to what they leave.
     infeasible
         The terms are taken from zero instead of the objective. A positive bound on zero then
         shows that no point is feasible.
@@ -46,10 +54,14 @@ class Certificate:
     F: Any = None
     M: Any = None
     infeasible: bool = False
+    cuts: Any = None
+    cut_weights: Any = None
+    side_products: Any = None
+    reductions: tuple[tuple[str, Array], ...] = ()
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a versioned ``.npz`` file. If that fails, an existing file stays as it was."""
-        storage.save(vars(self), path)
+        storage.save({field.name: getattr(self, field.name) for field in fields(self)}, path)
 
     @staticmethod
     def load(path: str | os.PathLike[str]) -> "Certificate":

@@ -2,7 +2,13 @@
 
 Version 1 holds ``format`` (the text below), ``version``, ``infeasible`` and ``y``. Each matrix that
 is present is stored dense under its name, or sparse as ``name.shape``, ``name.row``, ``name.col``
-and ``name.data``. A change to this layout needs a new version, and a reader for every old one.
+and ``name.data``.
+
+Version 2 may also hold ``cuts``, ``cut_weights`` and ``side_products``, stored like the matrices,
+and ``reductions``, the names of steps whose choices are ``reductions.0`` and so on. A certificate
+without any of these is written as version 1.
+
+A change to this layout needs a new version, and a reader for every old one.
 """
 
 import math
@@ -19,13 +25,20 @@ from pyomo_lbb.support.files import replacing
 from pyomo_lbb.support.memory import default_limit
 
 FORMAT = "pyomo_lbb certificate"
-VERSION = 1
-MATRICES = ("Y", "V", "Omega", "Lambda", "F", "M")
+VERSION = 2
+_FIRST_MATRICES = ("Y", "V", "Omega", "Lambda", "F", "M")
+_LATER_MATRICES = ("cuts", "cut_weights", "side_products")
+MATRICES = _FIRST_MATRICES + _LATER_MATRICES
 _SPARSE_PARTS = ("shape", "row", "col", "data")
 
 
 def save(fields: dict[str, Any], path: str | os.PathLike[str]) -> None:
-    arrays: dict[str, Any] = {"format": FORMAT, "version": VERSION}
+    steps = fields["reductions"]
+    is_later = steps or any(fields[name] is not None for name in _LATER_MATRICES)
+    arrays: dict[str, Any] = {"format": FORMAT, "version": VERSION if is_later else 1}
+    if steps:
+        arrays["reductions"] = np.array([name for name, _ in steps], str)
+        arrays.update({f"reductions.{k}": np.asarray(step[1]) for k, step in enumerate(steps)})
     arrays.update(infeasible=bool(fields["infeasible"]), y=np.asarray(fields["y"], float))
     for name in MATRICES:
         matrix = fields[name]
@@ -43,12 +56,14 @@ def load(path: str | os.PathLike[str]) -> dict[str, Any]:
         arrays = _read_arrays(path)
         if str(arrays["format"]) != FORMAT:
             raise ValueError("it is another kind of archive")
-        if (version := int(arrays["version"])) != VERSION:
+        if not 1 <= (version := int(arrays["version"])) <= VERSION:
             raise FormatError(
-                f"{path}: has certificate format {version}, but this release reads format "
+                f"{path}: has certificate format {version}, but this release reads up to "
                 f"{VERSION}. Upgrade pyomo_lbb."
             )
         matrices = {name: _matrix(arrays, name) for name in MATRICES}
+        names = enumerate(arrays["reductions"].tolist() if "reductions" in arrays else ())
+        matrices["reductions"] = tuple((str(name), arrays[f"reductions.{k}"]) for k, name in names)
         return {"y": arrays["y"], "infeasible": bool(arrays["infeasible"]), **matrices}
     except LBBError:
         raise

@@ -16,8 +16,11 @@ from pyomo_lbb.errors import ModelError
 from pyomo_lbb.model.problem import Problem
 from pyomo_lbb.proof.certificate import Certificate
 from pyomo_lbb.proof.other_variables import least_cost_of_others
+from pyomo_lbb.proof.products import cut_terms, side_terms
 from pyomo_lbb.proof.storage import MATRICES
 from pyomo_lbb.proof.vanishing import least_on_feasible_set
+from pyomo_lbb.reductions.presolve import replay
+from pyomo_lbb.reductions.presolve.step import Inapplicable
 from pyomo_lbb.support.arrays import Array, entry_rows, from_entries, row_magnitudes
 from pyomo_lbb.support.rounding import EPS
 
@@ -28,11 +31,25 @@ _ENTRIES_AT_ONCE = 4_000_000
 
 def proved_bound(problem: Problem, certificate: Certificate, points: Array | None = None) -> float:
     """The bound in the user's own sense, with the constant."""
-    return reported_bound(problem, proved_minimum(problem, certificate, points))
+    steps = certificate.reductions if isinstance(certificate, Certificate) else ()
+    if steps and points is not None:
+        raise ModelError("The certificate was made without points. Leave them out.")
+    try:
+        with np.errstate(all="ignore"):
+            reduced = replay(problem, steps)
+    except Inapplicable:
+        raise ModelError(
+            f"The certificate's reductions do not apply to {problem.name!r}. It is for another "
+            "problem."
+        ) from None
+    minimum = proved_minimum(reduced.problem, certificate, points)
+    return reported_bound(reduced.problem, minimum, reduced.cost_error)
 
 
-def reported_bound(problem: Problem, minimum: float) -> float:
+def reported_bound(problem: Problem, minimum: float, cost_error: float = 0.0) -> float:
     """Adding the constant must not round the bound upwards."""
+    if cost_error and math.isfinite(minimum):
+        minimum -= cost_error + EPS * abs(minimum)
     return problem.report(minimum - (EPS * abs(problem.constant) if minimum else 0))
 
 
@@ -40,8 +57,12 @@ def reported_bound(problem: Problem, minimum: float) -> float:
 def proved_minimum(
     problem: Problem, certificate: Certificate, points: Array | None = None
 ) -> float:
-    """No feasible point costs less. It is ``inf`` if there is none, and ``-inf`` at the worst."""
-    y, Y, V, Omega, Lambda, F, M = _checked(problem, certificate)
+    """No feasible point costs less. It is ``inf`` if there is none, and ``-inf`` at the worst.
+
+    ``problem`` is the one that the certificate's reductions leave.
+    """
+    weights = _checked(problem, certificate)
+    y, Y, V, Omega, Lambda, F, M, cuts, cut_weights, side_products = weights
     A, size, weight = problem.A, problem.size, 0 if certificate.infeasible else 1
     rows = _Rows(problem)
     if (rows.lower > rows.upper).any():
@@ -52,9 +73,9 @@ def proved_minimum(
     y, sides, magnitude = rows.weigh(y[:, None], np.ones(len(y), bool))
     y, constant, error = y[:, 0], float(sides[0]), deep * magnitude
     R, linear = weight * problem.Q, -(y @ A)
-    if (products := problem.row_products).nnz:
-        values = products.data * y[entry_rows(products)]
-        i, j = np.divmod(products.indices, size)
+    if (in_rows := problem.row_products).nnz:
+        values = in_rows.data * y[entry_rows(in_rows)]
+        i, j = np.divmod(in_rows.indices, size)
         R = R - from_entries(values, i, j, R.shape)
         error += deep * np.abs(values).sum()
     if Y is not None:
@@ -75,6 +96,15 @@ def proved_minimum(
         F = F.toarray() if sp.issparse(F) else F
         R, linear, constant = R - F[1:] @ F[1:].T, linear - 2 * F[1:] @ F[0], constant - F[0] @ F[0]
         error += (F.shape[1] + 16) * (np.abs(F).sum(axis=0) ** 2).sum()
+    products = [] if cuts is None else [cut_terms(sp.csr_array(cuts), cut_weights)]
+    if side_products is not None:
+        products.append(side_terms(problem, rows.lower, rows.upper, sp.csr_array(side_products)))
+    for terms, magnitude in products:
+        terms = terms if sp.issparse(R) else terms.toarray()
+        first = np.arange(size + 1) == 0
+        edge = first @ terms + terms @ first
+        R, linear, constant = R - terms[1:, 1:], linear - edge[1:], constant - edge[0] / 2
+        error += 2 * magnitude
     if M is not None:
         least = least_on_feasible_set(problem, M, points)
         if least == math.inf:
@@ -88,7 +118,7 @@ def proved_minimum(
     others = least_cost_of_others(problem, weight, y)
     error += deep * (abs(on_box) + abs(value.sum())) + 4 * (abs(constant) + abs(others))
     least = constant + on_box + others - 2 * EPS * error
-    if error < _TINY_TERMS and _may_underflow(problem, (y, Y, V, Omega, Lambda, F, M)):
+    if error < _TINY_TERMS and _may_underflow(problem, weights):
         least -= _UNDERFLOW
     if not math.isfinite(least) or not np.isfinite(R.data if sp.issparse(R) else R).all():
         return -math.inf
@@ -172,12 +202,18 @@ def _checked(problem: Problem, certificate: Certificate) -> list[Any]:
             "result.certificate, or lbb.Certificate.load(path)."
         )
     count, size = problem.A.shape
-    shapes = {"y": (count,), "Y": (count, size), "V": (count, size)}
+    lines = () if certificate.cuts is None else np.shape(certificate.cuts)[:1]
+    shapes: dict[str, tuple[int, ...]] = {"y": (count,), "Y": (count, size), "V": (count, size)}
+    shapes |= {"cuts": (*lines, size + 1), "cut_weights": lines, "side_products": (2 * count,) * 2}
     arrays = []
     for name in ("y", *MATRICES):
         given = getattr(certificate, name)
-        if given is not None or name == "y":
-            given = given if sp.issparse(given) and name != "y" else np.asarray(given)
+        if given is not None or name == "y" or (name == "cut_weights" and lines):
+            given = (
+                given
+                if sp.issparse(given) and name not in ("y", "cut_weights")
+                else np.asarray(given)
+            )
             wanted = (
                 (size + 1, *given.shape[-1:]) if name == "F" else shapes.get(name, (size, size))
             )

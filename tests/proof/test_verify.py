@@ -69,4 +69,4 @@ def test_wrong_shapes_are_refused():
 def test_the_check_imports_no_engine():
     sources = "".join(file.read_text() for file in (ROOT / "pyomo_lbb/proof").glob("*.py"))
     imported = set(re.findall(r"(?:from|import) pyomo_lbb\.(\w+)", sources))
-    assert imported == {"errors", "model", "proof", "support"}
+    assert imported == {"errors", "model", "proof", "reductions", "support"}
