@@ -1,13 +1,16 @@
 """What the benchmarks share."""
 
 import csv
+import json
 import multiprocessing
 import os
-import resource
+import re
 import sys
 import time
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
+
+import pyomo.environ as pyo
 
 import pyomo_lbb as lbb
 
@@ -35,6 +38,30 @@ def league():
             yield instance(f"league/{row['file']}"), row
 
 
+def polynomial_model(path):
+    """The Pyomo model of a ``.json`` file: variables, and polynomials as weights and factors."""
+    data, model = json.loads(path.read_text()), pyo.ConcreteModel(path.stem)
+    model.v, model.rows = pyo.Var(range(len(data["variables"]))), pyo.ConstraintList()
+    for variable, (is_integer, *bounds) in zip(model.v.values(), data["variables"]):
+        variable.domain, variable.bounds = pyo.Integers if is_integer else pyo.Reals, bounds
+
+    def polynomial(terms):
+        return sum(weight * pyo.prod(model.v[j] for j in factors) for weight, factors in terms)
+
+    for lower, terms, upper in data["rows"]:
+        model.rows.add((lower, polynomial(terms), upper))
+    model.cost = pyo.Objective(expr=polynomial(data["objective"]), sense=data["sense"] + "imize")
+    return model
+
+
+def warm_up():
+    """Compile every kernel, or load it from the disk cache. Returns the seconds that it took."""
+    start, generators = time.perf_counter(), lbb.generators
+    for problem in (generators.qap(10), generators.qubo(70, 3000), generators.knapsack(60)):
+        lbb.solve(problem, threads=1, max_nodes=3)
+    return time.perf_counter() - start
+
+
 def best_time(function, repeats=3):
     """The least time of several calls, and the last result."""
     times = []
@@ -56,7 +83,8 @@ def in_fresh_process(function, *arguments):
 
 def peak_megabytes():
     """The peak resident memory of this process. Linux only."""
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+    # getrusage would include the peak of the process that started this one.
+    return int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1]) / 1024
 
 
 def print_table(header, rows):

@@ -90,7 +90,7 @@ def bound(
     True
     """
     limits = _limits(time_limit, callback)
-    from pyomo_lbb.bounds.dispatch import compute_bound
+    from pyomo_lbb.bounds.presolved import presolved_bound
     from pyomo_lbb.bounds.request import Request
 
     problem, matrices, points = _read(problem, variables, matrices, points)
@@ -108,7 +108,7 @@ def bound(
         threads=threads,
     )
     with limits.running(f"{problem.name}, {method}" if progress else None):
-        return compute_bound(problem, request, limits)
+        return presolved_bound(problem, request, limits)
 
 
 def verify(
@@ -213,7 +213,7 @@ def read(path: str | os.PathLike[str], format: str | None = None) -> BQP:
     FormatError
         If the file is missing or malformed. The message names the file and line.
     ModelError
-        If it multiplies variables that are not binary.
+        If it has a term that cannot be handled, such as two continuous factors.
     SizeLimitError
         If it declares a size past the limits of its format.
     """

@@ -19,9 +19,15 @@ class BestBound:
     """Values here are minima without the constant, like the engines' own."""
 
     def __init__(
-        self, problem: Problem, limits: Limits, tol: float, points: Array | None = None
+        self,
+        problem: Problem,
+        limits: Limits,
+        tol: float,
+        points: Array | None = None,
+        cost_error: float = 0.0,
     ) -> None:
         self.problem, self.limits, self.tol, self._points = problem, limits, tol, points
+        self._cost_error = cost_error
         self.engine, self.iterations = "", 0
         self.minimum = -math.inf
         self.certificate: Certificate | None = None
@@ -40,7 +46,7 @@ class BestBound:
     @property
     def value(self) -> float:
         """The bound in the user's own sense, with the constant."""
-        return reported_bound(self.problem, self.minimum)
+        return reported_bound(self.problem, self.minimum, self._cost_error)
 
     def allowed_gap(self, minimum: float) -> float:
         """The distance from ``minimum`` that is within the tolerance."""

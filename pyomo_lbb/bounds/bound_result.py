@@ -34,6 +34,8 @@ class BoundResult:
         The time of the whole call.
     iterations
         The engine's steps, passes or HiGHS iterations.
+    reductions
+        What presolve did, as lines such as ``variables substituted: 1``.
     """
 
     value: float
@@ -46,3 +48,4 @@ class BoundResult:
     names: tuple[str, ...] = field(repr=False)
     history: tuple[Progress, ...] = field(repr=False)
     certificate: Certificate | None = field(repr=False)
+    reductions: tuple[str, ...] = field(default=(), repr=False)

@@ -8,6 +8,7 @@ import numpy as np
 
 from pyomo_lbb.backends import highs
 from pyomo_lbb.backends.verdicts import has_improving_ray
+from pyomo_lbb.bounds.admm import engine as admm
 from pyomo_lbb.bounds.best_bound import BestBound
 from pyomo_lbb.bounds.bound_result import BoundResult
 from pyomo_lbb.bounds.gilmore_lawler import generalized, gilmore_lawler
@@ -19,7 +20,7 @@ from pyomo_lbb.bounds.splitting.lifting import Layout
 from pyomo_lbb.bounds.splitting.run import has_time_for
 from pyomo_lbb.bounds.subproblems import Subproblems
 from pyomo_lbb.bounds.subproblems.general import InfeasibleRows
-from pyomo_lbb.errors import ModelError, OptionError
+from pyomo_lbb.errors import OptionError
 from pyomo_lbb.linearization.matrices import MatrixSet, check_matrices
 from pyomo_lbb.linearization.sources import whole_spanning_set
 from pyomo_lbb.model.problem import Problem
@@ -36,6 +37,8 @@ from pyomo_lbb.support.threads import blas_threads
 
 #: HiGHS solves an LP with fewer nonzeros at once, and exactly.
 _SMALL_NONZEROS = 12_000
+#: With quadratic rows the steps are slower, and HiGHS wins up to this many.
+_HALFSPACE_NONZEROS = 100_000
 #: Splitting loses where W has more entries than this for each nonzero of the LP.
 _ENTRIES_PER_NONZERO = 6
 #: Or where its projection must solve for more slacks than this for each binary.
@@ -43,8 +46,11 @@ _ROWS_PER_BINARY = 10
 _LEAST_SPLITTING_TOLERANCE = 1e-7
 
 
-def compute_bound(problem: Problem, request: Request, limits: Limits) -> BoundResult:
-    best = BestBound(problem, limits, request.tol, request.points)
+def compute_bound(
+    problem: Problem, request: Request, limits: Limits, cost_error: float = 0.0
+) -> BoundResult:
+    """``cost_error`` is what presolve may have added to the costs, and is taken off the value."""
+    best = BestBound(problem, limits, request.tol, request.points, cost_error)
     try:
         with highs.borrowed_threads():
             status = (
@@ -115,8 +121,6 @@ def _run(best: BestBound, request: Request) -> Status:
     )
     matrices = _matrices(problem, plan, request)
     obstacle = _obstacle_to_splitting(problem, matrices, method)
-    if obstacle and method == "dnn":
-        raise ModelError(f"Method 'dnn' does not take {obstacle}. Use method='rlt1'.")
     if obstacle and request.engine == "splitting":
         raise OptionError(f"The splitting engine does not take {obstacle}. Use engine='highs'.")
     if method == "dnn" or request.engine == "splitting":
@@ -145,13 +149,25 @@ def _matrices(problem: Problem, plan: Plan, request: Request) -> MatrixSet:
 
 
 def _obstacle_to_splitting(problem: Problem, matrices: MatrixSet, method: str) -> str | None:
-    for row in np.flatnonzero(np.diff(problem.row_products.indptr))[:1]:
-        return f"the quadratic row {problem.row_names[row]!r}"
-    return "the rows of linearizable matrices" if len(matrices) or method == "lbb" else None
+    if len(matrices) or method == "lbb":
+        return "the rows of linearizable matrices"
+    # With quadratic rows the engine has all rows of RLT1, and only the equalities can imply those.
+    is_weaker = method in ("lbb_prime", "lbb_star") and problem.is_quadratic.any()
+    if is_weaker and plan_relaxation(problem, "rlt1").complemented.any():
+        row = problem.row_names[problem.is_quadratic.argmax()]
+        return f"the quadratic row {row!r} with method {method!r}"
+    return None
+
+
+def _needs_halfspaces(problem: Problem, request: Request) -> bool:
+    return request.cuts or bool(problem.is_quadratic.any())
 
 
 def _suits_splitting(problem: Problem, plan: Plan, request: Request) -> bool:
     layout, nonzeros = Layout.of(problem, plan), estimate_nonzeros(problem, plan)
+    if _needs_halfspaces(problem, request):
+        is_dense = nonzeros > _HALFSPACE_NONZEROS and problem.size**2 <= nonzeros
+        return is_dense and admm.memory_needed(problem) <= request.max_memory
     if memory_needed(layout, False) > request.max_memory:
         return False
     if BYTES_PER_NONZERO * nonzeros > request.max_memory:
@@ -197,8 +213,12 @@ def _by_highs(best: BestBound, plan: Plan, matrices: MatrixSet, request: Request
 
 def _by_splitting(best: BestBound, plan: Plan, request: Request) -> Status:
     best.engine, problem = "splitting", best.problem
-    layout = Layout.of(problem, plan)
-    needed = memory_needed(layout, request.method == "dnn")
+    layout, has_halfspaces = Layout.of(problem, plan), _needs_halfspaces(problem, request)
+    needed = (
+        admm.memory_needed(problem)
+        if has_halfspaces
+        else memory_needed(layout, request.method == "dnn")
+    )
     remedy = _smaller_route(problem, plan, MatrixSet.empty(problem.size), request)
     check_memory(needed, request.max_memory, "The splitting engine", remedy)
     if uncapped_product(problem, plan):
@@ -208,9 +228,11 @@ def _by_splitting(best: BestBound, plan: Plan, request: Request) -> Status:
         if has_improving_ray(lp, limits.remaining, limits.reason_to_stop):
             return _if_feasible(best, request)
     best.limits.check()
-    if not has_time_for(layout, best.limits):
+    if not has_halfspaces and not has_time_for(layout, best.limits):
         return Status.TIME_LIMIT
     subproblems = Subproblems(problem, plan.network, request.zero_products, best.limits)
+    if has_halfspaces:
+        return admm.run_admm(best, subproblems, request)
     return run_splitting(best, plan, subproblems, request)
 
 

@@ -1,5 +1,6 @@
 """The objective written as non-negative terms plus a dense remainder, and ways to improve that."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -8,6 +9,7 @@ import scipy.sparse as sp
 
 from pyomo_lbb.bounds.subproblems import Subproblems
 from pyomo_lbb.proof.certificate import Certificate
+from pyomo_lbb.proof.products import cut_terms, side_terms
 from pyomo_lbb.structure.sides import weighted_sides
 from pyomo_lbb.support.arrays import Array, entry_rows
 
@@ -79,6 +81,14 @@ class Identity:
             self.start, y=y, Y=Y, Omega=None if self.Omega is None else self.Omega.copy()
         )
 
+    def _products(self) -> Iterator[Array]:
+        start, problem = self.start, self.problem
+        if start.cuts is not None:
+            yield cut_terms(sp.csr_array(start.cuts), start.cut_weights)[0].toarray()
+        if start.side_products is not None:
+            products = sp.csr_array(start.side_products)
+            yield side_terms(problem, problem.lower, problem.upper, products)[0].toarray()
+
     def _subtract_start(self) -> None:
         start, R, A, products = self.start, self.R, self.problem.A, self.problem.row_products
         if start.y.any():
@@ -107,8 +117,23 @@ class Identity:
             self.constant -= F[0] @ F[0]
         if start.M is not None:
             R -= _dense(start.M)
+        for terms in self._products():
+            R -= terms[1:, 1:]
+            self.linear -= terms[0, 1:] + terms[1:, 0]
+            self.constant -= terms[0, 0]
         if (
-            any(part is not None for part in (start.Y, start.V, start.Omega, start.Lambda, start.M))
+            any(
+                part is not None
+                for part in (
+                    start.Y,
+                    start.V,
+                    start.Omega,
+                    start.Lambda,
+                    start.M,
+                    start.cuts,
+                    start.side_products,
+                )
+            )
             or start.y.any()
         ):
             R += R.T.copy()

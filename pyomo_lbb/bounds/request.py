@@ -23,6 +23,7 @@ class Request:
     max_iterations: int | None = None
     max_points: int = 50_000
     threads: int | None = None
+    cuts: bool = False
 
     def __post_init__(self) -> None:
         check_choice("method", self.method, BOUND_METHODS)

@@ -1,1 +1,73 @@
-"""Valid inequalities, and their separation."""
+"""Valid inequalities, and their separation. Every cut is a product of two affine forms.
+
+A cut is one line of an integer table, of either kind:
+
+- ``[0, a, b]``: ``Factors`` a and b are non-negative, and so is their product.
+- ``[k, l, m_1, ..., m_k]``: ``(c'x - l)(c'x - l - 1) >= 0``, as ``c'x`` is whole. A member
+  ``m = j + 1`` stands for ``c_j = 1``, and its negative for ``c_j = -1``.
+"""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from pyomo_lbb.model.problem import Problem
+from pyomo_lbb.structure.sides import sides_of
+from pyomo_lbb.support.arrays import Array, Sparse, from_entries
+
+MAX_MEMBERS = 7
+WIDTH = 2 + MAX_MEMBERS
+
+
+def no_cuts(count: int = 0) -> Array:
+    return np.zeros((count, WIDTH), np.int32)
+
+
+class Factors:
+    """The affine forms in ``(1, x)`` that no feasible point makes negative.
+
+    They are 1, each ``x_j``, each ``1 - x_j``, and then the ``sides`` of the linear inequalities.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        self.size = size = problem.size
+        self.sides = sides = sides_of(
+            problem, problem.is_binary_linear & (problem.lower < problem.upper)
+        )
+        self.first_side, j = 1 + 2 * size, np.arange(1, size + 1)
+        literals = from_entries(
+            np.r_[np.ones(1 + 2 * size), -np.ones(size)],
+            np.r_[0, j, size + j, size + j],
+            np.r_[0, j, 0 * j, j],
+            (self.first_side, size + 1),
+        )
+        self.matrix: Sparse = literals
+        if len(sides):
+            slacks = sp.hstack([sp.csr_array(-sides.rhs[:, None]), sides.matrix], format="csr")
+            self.matrix = sp.vstack([literals, slacks], format="csr")
+
+
+class Moments:
+    """A relaxed ``[[1, x'], [x, X]]``, as a separator sees it."""
+
+    def __init__(self, matrix: Array, factors: Factors, random: np.random.Generator) -> None:
+        self.matrix, self.factors, self.random = matrix, factors, random
+
+    @cached_property
+    def spins(self) -> Array:
+        """The same for ``y = 2x - 1``, with ``y_0 = 1``."""
+        x = self.matrix[0]
+        return (4 * self.matrix - 2 * x[:, None] - 2 * x + 1).astype(np.float32)
+
+
+class Separator(NamedTuple):
+    name: str
+    #: The most violated cuts of one family, and no more than the given number for each binary.
+    separate: Callable[[Moments, float], Array]
+    #: The kernels that it runs, which may have to be compiled first.
+    kernels: tuple[Any, ...] = ()
+    #: Whether it sits out the first rounds at the root, while cheaper cuts still abound.
+    waits: bool = False

@@ -53,7 +53,10 @@ def refuse_foreign(model: Any, variables: Iterable[Any]) -> None:
 
 def default_order(source: Extraction) -> list[Any]:
     """The members of the one Var that holds all binaries. Any other order would be a guess."""
-    owners = ComponentSet(variable.parent_component() for variable in source.binaries)
+    position = source.positions()
+    owners = ComponentSet(
+        variable.parent_component() for variable in source.written if variable in position
+    )
     if len(owners) != 1:
         raise OptionError(
             "The binaries belong to several Vars, so the order of matrices and points is "
@@ -71,7 +74,7 @@ def read_in_order(
     needs_order = points is not None or not (matrices is None or callable(matrices))
     if needs_order and not variables:
         variables = default_order(source)
-        if len(variables) > source.problem.size:
+        if len(variables) > len(source.positions()):
             source = read(variables)
     return source, variables
 

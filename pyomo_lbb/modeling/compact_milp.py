@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 from numbers import Real
 from typing import Any
 
@@ -11,28 +12,33 @@ from pyomo.common.gc_manager import PauseGC
 from pyomo.core import NonNegativeReals, Param, Reals, Var
 
 from pyomo_lbb.backends import highs
+from pyomo_lbb.backends.big_m import spans_of
 from pyomo_lbb.bounds.bound_result import BoundResult
 from pyomo_lbb.bounds.dispatch import compute_bound
 from pyomo_lbb.bounds.fixing import bounds_given_each
 from pyomo_lbb.bounds.request import Request
 from pyomo_lbb.errors import ModelError, OptionError, SizeLimitError, warn
+from pyomo_lbb.model.problem import Problem
 from pyomo_lbb.modeling.components import add_rows, index_set, own_objective, row_bodies
 from pyomo_lbb.modeling.edits import Edits
+from pyomo_lbb.modeling.new_variables import new_block
 from pyomo_lbb.modeling.reading import Extraction
-from pyomo_lbb.modeling.relaxation_blocks import product_block, rewritten_rows
+from pyomo_lbb.modeling.relaxation_blocks import add_products, replaced_parts
 from pyomo_lbb.modeling.relaxed_model import read_for_rewriting
 from pyomo_lbb.modeling.solutions import point_of
 from pyomo_lbb.relaxation.lifted import count_products
 from pyomo_lbb.relaxation.plan import plan_relaxation
-from pyomo_lbb.search.milp.compact import Compact, compact_model
+from pyomo_lbb.search.milp.compact import Compact, compact_model, uncompacted_model
 from pyomo_lbb.support.arrays import Array, from_entries
 from pyomo_lbb.support.limits import Limits
 from pyomo_lbb.support.memory import check_size, default_limit
 from pyomo_lbb.support.progress import Status
 
+_MAX_ROW_SPAN, _MAX_COST_SPAN = 1e4, 1e6
+
 
 def reformulate(model: Any, config: Any) -> tuple[Any, Edits]:
-    source = read_for_rewriting(model, config.assume_fixed_vars_permanent)
+    block, source = new_block(read_for_rewriting(model, config.assume_fixed_vars_permanent))
     problem = source.problem
     check_size(count_products(problem, plan_relaxation(problem, "rlt1")), config.max_nonzeros)
     target = _incumbent_objective(source, config.incumbent)
@@ -50,23 +56,39 @@ def reformulate(model: Any, config: Any) -> tuple[Any, Edits]:
         raise KeyboardInterrupt
     if result.status == Status.UNBOUNDED:
         warn(f"Method {config.method!r} gives no bound here, so the MILP is exact but weak.")
-    compact = compact_model(problem, result.certificate)
+    if (flaw := _bad_scaling(problem)) is None:
+        compact = compact_model(problem, result.certificate)
+    else:
+        warn(
+            f"{flaw}, which the compact model would round away. Each product gets a variable "
+            "instead."
+        )
+        compact = uncompacted_model(problem, config.max_nonzeros)
     check_size(compact.w.matrix.nnz + compact.v.matrix.nnz, config.max_nonzeros)
     fixed, values = _fixings(source, result, target)
     with PauseGC():
-        block = _block(source, compact)
+        _add_compact_form(block, source, compact)
     block.bound = Param(initialize=result.value, domain=Reals)
     rows = from_entries(
         np.ones(len(fixed)), np.arange(len(fixed)), fixed, (len(fixed), problem.size)
     )
     bodies, equal = row_bodies(rows, source.variables), np.ones(len(fixed), bool)
     add_rows(block, "fixings", fixed[:, None], bodies, values, equal)
-    replaced = (row for row, is_new in zip(source.constraints, rewritten_rows(source)) if is_new)
-    return block, Edits([source.objective, *replaced])
+    return block, Edits(replaced_parts(source))
 
 
-def _block(source: Extraction, compact: Compact) -> Any:
-    block = product_block(source, compact.base)
+def _bad_scaling(problem: Problem) -> str | None:
+    """Multipliers mix all rows and costs, so the largest numbers would blur the smallest."""
+    spans = spans_of(replace(problem.with_product_columns(), cost=problem.all_costs))
+    if spans.rows > _MAX_ROW_SPAN:
+        return (
+            f"The numbers in row {problem.row_names[spans.row]!r} span a factor of {spans.rows:.0e}"
+        )
+    return f"The costs span a factor of {spans.costs:.0e}" if spans.costs > _MAX_COST_SPAN else None
+
+
+def _add_compact_form(block: Any, source: Extraction, compact: Compact) -> None:
+    add_products(block, source, compact.base)
     variables = [*source.variables, *block.X.values()]
     for name, part in (("w", compact.w), ("v", compact.v)):
         index, count = part.index[:, None], len(part.index)
@@ -77,7 +99,6 @@ def _block(source: Extraction, compact: Compact) -> Any:
         variables += component.values()
     cost = np.r_[compact.cost, compact.w.cost, compact.v.cost]
     block.objective = own_objective(source.problem, cost, variables, compact.offset)
-    return block
 
 
 def _incumbent_objective(source: Extraction, incumbent: Any) -> float | None:
@@ -91,9 +112,8 @@ def _incumbent_objective(source: Extraction, incumbent: Any) -> float | None:
         )
     point = point_of(source, None if incumbent is True else incumbent)
     for index in np.flatnonzero(np.isnan(point))[:1]:
-        raise ModelError(
-            f"The incumbent has no value for {source.variables[index].name!r}. Set it."
-        )
+        raise ModelError(f"The incumbent has no value for {source.written[index].name!r}. Set it.")
+    point = source.problem.extended(point)
     if not source.problem.is_feasible(point):
         raise ModelError("The incumbent violates the model's rows or domains. Pass a feasible one.")
     return source.problem.report(source.problem.cost_at(point))

@@ -36,11 +36,11 @@ class Edits:
                 variable.lower, variable.upper = variable.lower, variable.upper
                 variable.domain = Reals
 
-    def refuse_outside(self, copy: Any) -> None:
+    def refuse_outside(self, copy: Any, block: Any) -> None:
         """A copy of a block still shares all that lies outside it with the original."""
         for component in (*self.deactivated, *(entry[0] for entry in self.relaxed)):
             owner = component.parent_block()
-            while owner is not None and owner is not copy:
+            while owner is not None and owner is not copy and owner is not block:
                 owner = owner.parent_block()
             if owner is None:
                 raise ModelError(

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import chain
 from typing import Any, NamedTuple
 
@@ -11,15 +11,26 @@ import numpy as np
 from pyomo.common.collections import ComponentMap, ComponentSet
 from pyomo.common.errors import PyomoException
 from pyomo.common.gc_manager import PauseGC
-from pyomo.core import Block, Constraint, ExternalFunction, Objective, Suffix, Var, minimize, value
+from pyomo.core import (
+    Block,
+    Constraint,
+    ExternalFunction,
+    Objective,
+    SOSConstraint,
+    Suffix,
+    Var,
+    minimize,
+    value,
+)
 from pyomo.core.base.block import BlockData
 from pyomo.core.expr.visitor import identify_variables
 from pyomo.core.kernel.block import IBlock
 
 from pyomo_lbb.errors import ModelError, SizeLimitError
 from pyomo_lbb.model.bqp import BQP, bqp_of
+from pyomo_lbb.model.definitions import FIXED_AT_ZERO, FIXED_NONZERO
 from pyomo_lbb.model.problem import Problem
-from pyomo_lbb.model.program import OBJECTIVE, Products, Program
+from pyomo_lbb.model.program import OBJECTIVE, OrderedSet, Products, Program
 from pyomo_lbb.modeling.polynomials import NotPolynomial, Polynomial, PolynomialReader, Terms
 from pyomo_lbb.reductions.standard_form import standard_form
 from pyomo_lbb.support.arrays import Array, from_entries
@@ -31,7 +42,6 @@ _REMEDIES = {
     "LogicalConstraint": "Apply core.logical_to_linear first.",
     "Arc": "Apply network.expand_arcs first.",
     "Complementarity": "Apply mpec.simple_disjunction, and then gdp.bigm.",
-    "SOSConstraint": "Rewrite it with binaries. For a Piecewise, pass pw_repn='CC'.",
     "DerivativeVar": "Discretize it first, with dae.finite_difference or dae.collocation.",
     "Integral": "Discretize it first, with dae.finite_difference or dae.collocation.",
 }
@@ -41,8 +51,8 @@ _REMEDIES = {
 class Extraction:
     """A problem and the components behind it.
 
-    ``variables`` lists the binaries, then the others. The problem's rows start with
-    ``constraints``; any further ones stand for bounds that pin a binary.
+    ``variables`` lists the binaries, then the others, with None for each that a reduction added
+    until a block gives it a Var. The problem's rows start with ``constraints``.
     """
 
     problem: Problem
@@ -51,20 +61,27 @@ class Extraction:
     objective: Any
     #: The positions of the constraints that multiply variables, even if that cancels.
     nonlinear_rows: tuple[int, ...] = ()
+    ordered_sets: tuple[Any, ...] = ()
 
     @property
     def binaries(self) -> list[Any]:
         return self.variables[: self.problem.size]
 
     def positions(self) -> ComponentMap:
-        return ComponentMap((variable, index) for index, variable in enumerate(self.binaries))
+        return ComponentMap((v, index) for index, v in enumerate(self.binaries) if v is not None)
+
+    @property
+    def written(self) -> list[Any]:
+        """The user's own variables."""
+        return [self.variables[k] for k in self.problem.written.tolist()]
 
 
 def from_pyomo(model: Any) -> BQP:
     """The binary quadratic problem that a Pyomo model states now.
 
     Parameters and fixed variables are replaced by their values. Binaries keep the order of their
-    declaration; ``problem.names`` lists them. The model is not changed.
+    declaration; ``problem.names`` lists them. The model is not changed. Where a term is no product
+    of two binaries, new variables and rows follow the model's own, and stand for it exactly.
 
     Raises
     ------
@@ -98,7 +115,9 @@ def extract(
         goal = _polynomial(reader, objective, 0 if objective is None else objective.expr, freed)
         rows = [_row(reader, constraint, freed) for constraint in constraints]
 
-    numbers = set(reader.mentioned)
+    sets = list(ComponentSet(model.component_data_objects(SOSConstraint, active=True)))
+    members = [_members(reader, ordered_set) for ordered_set in sets]
+    numbers = reader.mentioned.union(j for listed in members for j in listed if j >= 0)
     for terms in chain([goal.terms], (row.terms for row in rows)):
         numbers.update(monomial[0] for monomial, c in terms.items() if len(monomial) == 1 and c)
     used = {id(v): v for v in chain(include, map(reader.variables.__getitem__, sorted(numbers)))}
@@ -108,12 +127,24 @@ def extract(
     column = {id(variable): index for index, variable in enumerate(variables)}
     columns = np.array([column.get(id(variable), -1) for variable in reader.variables], int)
     program = _program(model, variables, columns, pinned, objective, goal, constraints, rows)
+    places = np.r_[columns, FIXED_NONZERO, FIXED_AT_ZERO]
+    ordered_sets = [OrderedSet(s.name, places[m], int(s.level)) for s, m in zip(sets, members)]
+    program = replace(program, ordered_sets=ordered_sets)
     try:
         problem, order = standard_form(program)
     except ModelError as error:
         raise _with_advice_on_fixed(error, freed) from None
     nonlinear = tuple(index for index, row in enumerate(rows) if not row.was_linear)
-    return Extraction(problem, [variables[k] for k in order], constraints, objective, nonlinear)
+    variables = [variables[k] if k < len(variables) else None for k in order.tolist()]
+    return Extraction(problem, variables, constraints, objective, nonlinear, tuple(sets))
+
+
+def _members(reader: PolynomialReader, ordered_set: Any) -> list[int]:
+    """The numbers of the variables, in the order of their weights."""
+    with _evaluating(ordered_set):
+        items = sorted(ordered_set.get_items(), key=lambda item: value(item[1]))
+        terms = [next(iter(reader.read(variable).terms.items())) for variable, _ in items]
+    return [key[0] if key else FIXED_NONZERO if c else FIXED_AT_ZERO for key, c in terms]
 
 
 def _with_advice_on_fixed(error: ModelError, freed: ComponentSet) -> ModelError:
@@ -172,10 +203,17 @@ def _refuse_unknown_components(model: Any) -> None:
         if suffix.local_name in ("sosno", "ref") and suffix.export_enabled() and len(suffix):
             raise ModelError(
                 f"Suffix {suffix.name!r} states special ordered sets, which cannot be handled in "
-                "that form. State them with binaries and rows."
+                "that form. State them as SOSConstraint components."
             )
     for component in model.component_objects(active=True):
-        if component.ctype in (Block, Constraint, Objective, Suffix, ExternalFunction):
+        if component.ctype in (
+            Block,
+            Constraint,
+            Objective,
+            SOSConstraint,
+            Suffix,
+            ExternalFunction,
+        ):
             continue
         kind = component.ctype.__name__
         if kind in ("DerivativeVar", "Integral"):
@@ -225,20 +263,27 @@ def _polynomial(
     try:
         with _evaluating(component):
             polynomial = reader.read(expression)
-        high = next((m for m, c in polynomial.terms.items() if len(m) > 2 and c), ())
-        involved = [reader.variables[number] for number in high]
     except NotPolynomial as failure:
         involved = list(identify_variables(failure.node))
-    if involved:
         names = ", ".join(repr(variable.name) for variable in involved[:5])
-        message = f"{component.name!r} is not linear or quadratic in {names}."
-        error = ModelError(f"{message} Rewrite it with products of at most two binaries.")
-        raise _with_advice_on_fixed(error, freed)
+        remedy = (
+            "Multiply through by the divisor."
+            if failure.node.getname() == "div"
+            else ("Use a Piecewise, or a binary for each value of the argument.")
+        )
+        message = f"{component.name!r} is not linear or polynomial in {names}"
+        message += f": it holds {_shown(failure.node)}."
+        raise _with_advice_on_fixed(ModelError(f"{message} {remedy}"), freed) from None
     if not all(map(math.isfinite, polynomial.terms.values())):
         raise ModelError(
             f"{component.name!r} has a coefficient that is NaN or infinite. Correct the data."
         )
     return polynomial
+
+
+def _shown(node: Any) -> str:
+    text = str(node)
+    return repr(text if len(text) <= 80 else text[:77] + "...")
 
 
 class _Row(NamedTuple):
@@ -310,6 +355,14 @@ def _program(
     bounds: Array = np.array(pairs, float).reshape(-1, 2)
     for index in np.flatnonzero(np.isnan(bounds).any(axis=1))[:1]:
         raise ModelError(f"Variable {variables[index].name!r} has a NaN bound. Correct it.")
+    high = [
+        (
+            int(owner[k]) + OBJECTIVE,
+            tuple(sorted(factors[start[k] : start[k] + degree[k]].tolist())),
+            float(values[k]),
+        )
+        for k in np.flatnonzero(degree > 2).tolist()
+    ]
     return Program(
         name=model.name,
         sense="min" if objective is None or objective.sense == minimize else "max",
@@ -324,6 +377,7 @@ def _program(
         lower=np.array([row.lower for row in rows]),
         upper=np.array([row.upper for row in rows]),
         products=products,
+        monomials=high,
         row_uncertainty=np.array([row.uncertainty for row in rows]),
         objective_name="objective" if objective is None else objective.name,
     )

@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 from pyomo.core import (
-    Block,
     Constraint,
     NonNegativeReals,
     Objective,
@@ -35,24 +34,27 @@ ROW_NAMES = {
 
 
 def rewritten_rows(source: Extraction) -> Array:
-    """The rows that the block states: those written with products, and the pins of binaries."""
+    """The rows that the block states: those written with products, and those of the reductions."""
     rewritten = np.diff(source.problem.row_products.indptr) > 0
     rewritten[len(source.constraints) :] = rewritten[list(source.nonlinear_rows)] = True
     return rewritten
 
 
-def product_block(source: Extraction, lp: LiftedLP) -> Any:
+def replaced_parts(source: Extraction, *, all_rows: bool = False) -> list[Any]:
+    """The user's components that the block takes the place of."""
+    rows = zip(source.constraints, rewritten_rows(source) | all_rows)
+    return [source.objective, *source.ordered_sets, *(row for row, is_new in rows if is_new)]
+
+
+def add_products(block: Any, source: Extraction, lp: LiftedLP) -> None:
     """The products and the rows of ``lp``, without an objective."""
-    block = Block(concrete=True)
     block.X = Var(Set(dimen=2, initialize=[]), domain=NonNegativeReals, dense=False)
     extend_lifted_block(block, source, lp)
-    return block
 
 
-def lifted_block(source: Extraction, lp: LiftedLP) -> Any:
-    block = product_block(source, lp)
+def add_lifted_form(block: Any, source: Extraction, lp: LiftedLP) -> None:
+    add_products(block, source, lp)
     block.objective = own_objective(source.problem, lp.cost, [*source.variables, *block.X.values()])
-    return block
 
 
 def extend_lifted_block(
@@ -94,8 +96,10 @@ class CurrentBound(ScalarParam):
     value = property(__call__)
 
 
-def certificate_block(source: Extraction, lp: LiftedLP, dual: DualLP, fixed: Array) -> Any:
-    problem, block = source.problem, Block(concrete=True)
+def add_certificate_form(
+    block: Any, source: Extraction, lp: LiftedLP, dual: DualLP, fixed: Array
+) -> None:
+    problem = source.problem
     variables, terms = [], []
     for group in dual.groups:
         component = Var(index_set(group.index), domain=NonNegativeReals)
@@ -127,4 +131,3 @@ def certificate_block(source: Extraction, lp: LiftedLP, dual: DualLP, fixed: Arr
     block.objective = Objective(
         expr=block.total + problem.constant, sense=maximize if problem.sense == "min" else minimize
     )
-    return block

@@ -13,8 +13,13 @@ from pyomo_lbb.linearization.matrices import MatrixSet, check_matrices
 from pyomo_lbb.linearization.sources import whole_spanning_set
 from pyomo_lbb.modeling import arguments
 from pyomo_lbb.modeling.edits import Edits, refuse_second_application
+from pyomo_lbb.modeling.new_variables import new_block
 from pyomo_lbb.modeling.reading import Extraction, check_is_model, extract
-from pyomo_lbb.modeling.relaxation_blocks import certificate_block, lifted_block, rewritten_rows
+from pyomo_lbb.modeling.relaxation_blocks import (
+    add_certificate_form,
+    add_lifted_form,
+    replaced_parts,
+)
 from pyomo_lbb.relaxation.dual import dualize
 from pyomo_lbb.relaxation.lifted import build_lifted, estimate_nonzeros
 from pyomo_lbb.relaxation.plan import Plan, plan_relaxation, uncapped_product
@@ -61,6 +66,7 @@ def relax(model: Any, config: Any) -> tuple[Any, Edits, Relaxation]:
     source, variables = arguments.read_in_order(
         read, config.variables, config.matrices, config.points
     )
+    block, source = new_block(source)
     problem = source.problem
     fixed = np.array([variable.fixed for variable in source.binaries], bool)
     plan = plan_relaxation(
@@ -86,12 +92,11 @@ def relax(model: Any, config: Any) -> tuple[Any, Edits, Relaxation]:
 
     with PauseGC():
         if form == "lifted":
-            block = lifted_block(source, lp)
+            add_lifted_form(block, source, lp)
         else:
             dual = dualize(lp, plan.implied_upper <= 1, fixed)
-            block = certificate_block(source, lp, dual, fixed)
-    replaced = rewritten_rows(source) | (form != "lifted")
-    edits = Edits([source.objective, *(c for c, r in zip(source.constraints, replaced) if r)])
+            add_certificate_form(block, source, lp, dual, fixed)
+    edits = Edits(replaced_parts(source, all_rows=form != "lifted"))
     if form == "lifted" and not config.keep_integrality:
         for variable in source.variables:
             if variable.is_integer():

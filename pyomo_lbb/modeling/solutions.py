@@ -18,9 +18,9 @@ from pyomo_lbb.support.progress import Status
 
 def point_of(source: Extraction, values: Mapping[Any, Any] | None = None) -> Array:
     """The given or present values, NaN where missing. A solver's 0.9999999 becomes 1."""
-    found = [v.value if values is None or v.fixed else values.get(v) for v in source.variables]
+    found = [v.value if values is None or v.fixed else values.get(v) for v in source.written]
     point = np.array([math.nan if value is None else value for value in found], float)
-    is_integer = np.r_[np.ones(source.problem.size, bool), source.problem.others.integer]
+    is_integer = source.problem.is_integer[source.problem.written]
     return np.where(is_integer & (np.abs(point - np.round(point)) <= 1e-5), np.round(point), point)
 
 
@@ -35,7 +35,7 @@ def start_of(source: Extraction) -> Array | None:
 
 def values_of(model: Any, source: Extraction, x: Array) -> ComponentMap:
     """A solution. Variables whose coefficients are all zero get values too, so it evaluates."""
-    values = ComponentMap(zip(source.variables, x.tolist()))
+    values = ComponentMap(zip(source.written, x.tolist()))
     if all(v.fixed or v in values for v in model.model().component_data_objects(Var)):
         return values
     for component in model.component_data_objects((Constraint, Objective), active=True):

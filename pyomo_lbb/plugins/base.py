@@ -31,7 +31,7 @@ class ModelTransformation(Transformation):
         """Change the model, and return the token that undoes it."""
         block, edits, state = self._rewrite(model, config)
         if is_copy:
-            edits.refuse_outside(model)
+            edits.refuse_outside(model, block)
         edits.apply()
         model.add_component(BLOCK, block)
         block.private_data(SCOPE).update(state, edits=edits)

@@ -3,7 +3,7 @@
 from typing import Any
 
 from pyomo.common.config import ConfigDict, document_kwargs_from_configdict
-from pyomo.core import Block, TransformationFactory
+from pyomo.core import TransformationFactory
 
 from pyomo_lbb.modeling.edits import Edits, Rewrite
 from pyomo_lbb.plugins.base import ModelTransformation
@@ -31,18 +31,17 @@ class Linearize(ModelTransformation):
         import numpy as np
 
         from pyomo_lbb.modeling.components import own_objective
-        from pyomo_lbb.modeling.relaxation_blocks import product_block
+        from pyomo_lbb.modeling.new_variables import new_block
+        from pyomo_lbb.modeling.relaxation_blocks import add_products, replaced_parts
         from pyomo_lbb.modeling.relaxed_model import read_for_rewriting
         from pyomo_lbb.relaxation.lifted import own_rows
         from pyomo_lbb.relaxation.linear_equal import linear_equal
 
-        source = read_for_rewriting(model, permanent=config.assume_fixed_vars_permanent)
+        block, source = new_block(read_for_rewriting(model, config.assume_fixed_vars_permanent))
         problem = source.problem
         equal = linear_equal(problem, config.max_points, config.max_nonzeros)
         cost = np.r_[equal.costs, problem.others.cost]
-        block, replaced = Block(concrete=True), []
-        if source.nonlinear_rows:
-            block = product_block(source, own_rows(problem))
-            replaced = [source.constraints[row] for row in source.nonlinear_rows]
+        if source.nonlinear_rows or source.ordered_sets or problem.definitions:
+            add_products(block, source, own_rows(problem))
         block.objective = own_objective(problem, cost, source.variables, equal.offset)
-        return Rewrite(block, Edits([source.objective, *replaced]))
+        return Rewrite(block, Edits(replaced_parts(source)))

@@ -118,7 +118,7 @@ class Relax(ModelTransformation):
     def get_source_row(self, model: Any, row_product: Any) -> tuple[Any, Any]:
         """The constraint and the binary behind a result of :meth:`get_row_products`.
 
-        The constraint is None where the row stands for bounds that pin a binary.
+        The constraint is None where the row is one that the reductions added.
         """
         relaxation = relaxation_of(model)
         self._check_member(model, row_product, _PRODUCTS[relaxation.form])

@@ -121,7 +121,7 @@ class Solver(SolverBase):
         return results
 
     def _solved(self, model: Any, config: Any) -> tuple[Any, Any]:
-        """The results, and the problem if there was time to read it."""
+        """The results, and the extraction if there was time for it."""
         results, limits = Results(), Limits(config.time_limit)
         results.timing_info.start_timestamp = datetime.datetime.now(datetime.UTC)
         from pyomo_lbb.modeling.reading import extract
@@ -134,17 +134,15 @@ class Solver(SolverBase):
         settings = Settings(**given, abs_gap=config.abs_gap or 0.0, max_memory=memory)
         results.timing_info.timer = timer = config.timer or HierarchicalTimer()
         StaleFlagManager.mark_all_as_stale()
+        source: Any = None
         try:
             with _timed(timer, "read"):
                 source = extract(model, needs_objective=False, check_time=limits.check_overrun)
         except Stop as stop:
-            log, problem = (
-                SolverLog(config.tee, f"the time ran out while {model.name!r} was read"),
-                None,
-            )
+            log = SolverLog(config.tee, f"the time ran out while {model.name!r} was read")
             result, parts = unread_result(model, stop.status, limits.seconds), []
         else:
-            log, problem = SolverLog(config.tee, str(source.problem)), source.problem
+            log = SolverLog(config.tee, str(source.problem))
             start = start_of(source) if config.warmstart else None
             limits.listen(log.show)
             with _timed(timer, "solve"), limits.running():
@@ -162,9 +160,9 @@ class Solver(SolverBase):
         values = None if result.x is None else values_of(model, source, result.x)
         results.solution_loader = Loader(model, values)
         results.extra_info.status, results.extra_info.nodes = str(result.status), result.nodes
-        results.extra_info.engine = result.engine
+        results.extra_info.engine, results.extra_info.reductions = result.engine, result.reductions
         results.timing_info.wall_time = limits.seconds
-        return results, problem
+        return results, source
 
 
 class LegacySolver(LegacySolverWrapper, Solver):
@@ -187,12 +185,12 @@ class LegacySolver(LegacySolverWrapper, Solver):
         config = self.config()
         config.raise_exception_on_nonoptimal_result = False
         config = configured(config, solver_options(options, given))
-        results, problem = self._solved(model, config)
+        results, source = self._solved(model, config)
         if logfile:
             _save_log(logfile, results.solver_log)
-        return self._reported(model, problem, config, results, report_timing)
+        return self._reported(model, source, config, results, report_timing)
 
-    def _reported(self, model: Any, problem: Any, config: Any, results: Any, timing: bool) -> Any:
+    def _reported(self, model: Any, source: Any, config: Any, results: Any, timing: bool) -> Any:
         if timing:
             print(results.timing_info.timer)
         _insist_if_asked(config, results)
@@ -205,8 +203,8 @@ class LegacySolver(LegacySolverWrapper, Solver):
         if legacy.solver.status == SolverStatus.unknown:
             legacy.solver.status = SolverStatus.warning  # or Pyomo would not load the solution
         legacy.problem.name, legacy.timing_info = model.name, results.timing_info.value()
-        if problem is not None:
-            _count(legacy.problem, problem)
+        if source is not None:
+            _count(legacy.problem, source)
         loader, legacy._smap_id = results.solution_loader, None
         if loader.get_number_of_solutions():
             _insert(legacy, solution, loader)
@@ -240,14 +238,16 @@ def _save_log(path: Any, log: str) -> None:
         warn(f"The log is not saved: {error}")
 
 
-def _count(summary: Any, problem: Any) -> None:
-    others = problem.others
-    summary.number_of_constraints = len(problem.lower)
-    summary.number_of_variables = problem.size + len(others)
-    summary.number_of_binary_variables = problem.size
-    summary.number_of_integer_variables = problem.size + int(others.integer.sum())
-    summary.number_of_continuous_variables = int((~others.integer).sum())
-    summary.number_of_nonzeros = problem.A.nnz + others.columns.nnz + problem.row_products.nnz
+def _count(summary: Any, source: Any) -> None:
+    """The user's own variables and rows, without those that the reductions added."""
+    problem, rows = source.problem, len(source.constraints)
+    binaries = int((problem.written < problem.size).sum())
+    integers = int(problem.is_integer[problem.written].sum())
+    summary.number_of_constraints, summary.number_of_variables = rows, len(problem.written)
+    summary.number_of_binary_variables, summary.number_of_integer_variables = binaries, integers
+    summary.number_of_continuous_variables = len(problem.written) - integers
+    parts = problem.A, problem.others.columns, problem.row_products
+    summary.number_of_nonzeros = sum(int(part.indptr[rows]) for part in parts)
 
 
 def _insert(legacy: Any, solution: Any, loader: Loader) -> None:

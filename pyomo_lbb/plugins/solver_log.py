@@ -27,6 +27,8 @@ class SolverLog:
         """Write the result and what each part cost and gained, and return the whole log."""
         self._row(Progress(result.seconds, result.bound, result.nodes, result.objective))
         self._write(f"Status: {result.status} (engine {result.engine})")
+        if result.reductions:
+            self._write(f"Presolve: {', '.join(result.reductions)}")
         for line in parts:
             self._write(line)
         return "".join(self._lines)

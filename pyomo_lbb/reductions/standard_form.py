@@ -12,17 +12,32 @@ import scipy.sparse as sp
 
 from pyomo_lbb.errors import ModelError
 from pyomo_lbb.model.problem import OtherVariables, Problem
-from pyomo_lbb.model.program import OBJECTIVE, Products, Program
+from pyomo_lbb.model.program import OBJECTIVE, Program
+from pyomo_lbb.reductions.binary_expansion import expand_integers
+from pyomo_lbb.reductions.cancellation import combine_products
+from pyomo_lbb.reductions.degree import reduce_degree
+from pyomo_lbb.reductions.envelopes import add_envelopes
+from pyomo_lbb.reductions.factor_bounds import bound_factors
 from pyomo_lbb.reductions.integer_bounds import round_bounds
+from pyomo_lbb.reductions.ordered_sets import link_ordered_sets
 from pyomo_lbb.reductions.pinned_binaries import pin_binaries
 from pyomo_lbb.support.arrays import Array, from_entries, pair_keys, symmetric_costs
 
 #: A step keeps every variable and row in its place, and may append new ones.
-STEPS: tuple[Callable[[Program], Program], ...] = (round_bounds, pin_binaries)
+STEPS: tuple[Callable[[Program], Program], ...] = (
+    round_bounds,
+    combine_products,
+    bound_factors,
+    link_ordered_sets,
+    expand_integers,
+    reduce_degree,
+    add_envelopes,
+    pin_binaries,
+)
 
 
 class StandardForm(NamedTuple):
-    """Entry k of a point of ``problem`` is variable ``order[k]`` of the program."""
+    """Entry k of a point of ``problem`` is variable ``order[k]`` of the program, or a new one."""
 
     problem: Problem
     order: Array
@@ -34,7 +49,10 @@ def standard_form(program: Program) -> StandardForm:
     is_binary, sign = program.is_binary, 1 if program.sense == "min" else -1
     binaries, others = np.flatnonzero(is_binary), np.flatnonzero(~is_binary)
     size, count = len(binaries), len(program.row_names)
-    row, i, j, value = _binary_products(program)
+    order = np.concatenate([binaries, others])
+    position = np.argsort(order)
+    row, i, j, value = program.products
+    i, j = position[i], position[j]
     in_objective, is_square = row == OBJECTIVE, i == j
     Q = from_entries(value[in_objective], i[in_objective], j[in_objective], (size, size))
     squares, mixed = ~in_objective & is_square, ~in_objective & ~is_square
@@ -60,34 +78,11 @@ def standard_form(program: Program) -> StandardForm:
         row_names=tuple(program.row_names),
         sign=sign,
         constant=float(program.constant),
+        definitions=tuple(definition.renumbered(position) for definition in program.definitions),
     )
     numbers = problem.Q, problem.A, problem.row_products, problem.others.columns
     if not all(np.isfinite(part.data).all() for part in numbers) or not np.isfinite(
         problem.constant
     ):
         raise ModelError("The coefficients overflow when they are added up. Scale the model down.")
-    return StandardForm(problem, np.concatenate([binaries, others]))
-
-
-def _binary_products(program: Program) -> Products:
-    """The products, renumbered over the binaries. Others are refused unless they cancel."""
-    row, i, j, value = program.products
-    is_binary = program.is_binary
-    allowed = is_binary[i] & is_binary[j]
-    count, other = len(is_binary), ~allowed
-    left = from_entries(
-        value[other],
-        row[other] - OBJECTIVE,
-        pair_keys(i[other], j[other], count),
-        (len(program.row_names) + 1, count * count),
-    ).tocoo()
-    if left.nnz:
-        first, second = divmod(int(left.col[0]), count)
-        culprit = program.names[second if is_binary[first] else first]
-        raise ModelError(
-            f"{program.owner(left.row[0] + OBJECTIVE)!r} multiplies {program.names[first]!r} by "
-            f"{program.names[second]!r}, and "
-            f"{culprit!r} is not binary. Make it binary, fix it, or linearize that product first."
-        )
-    position = np.cumsum(is_binary) - 1
-    return Products(row[allowed], position[i[allowed]], position[j[allowed]], value[allowed])
+    return StandardForm(problem, order)

@@ -6,16 +6,19 @@ The fourth kind, ``cuts.Separator``, is called by the node bounds.
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Protocol
 
 from pyomo_lbb.bounds.subproblems import Subproblems
 from pyomo_lbb.search.restriction import Restriction, Restrictor
 from pyomo_lbb.search.state import SearchState
-from pyomo_lbb.structure.network import find_network
+from pyomo_lbb.structure.network import Network, find_network
 from pyomo_lbb.support.arrays import Array
+from pyomo_lbb.support.kernels import Kernel, are_ready
 
 #: A state for each child, with a bound on its cost.
 Children = list[tuple[Array, float]]
+_TINY = 36
 
 
 class Context:
@@ -23,9 +26,24 @@ class Context:
 
     def __init__(self, search: SearchState) -> None:
         self.search, self.problem = search, search.problem
-        self.network = find_network(self.problem)
-        self.restrictor = Restrictor(self.problem, self.network)
-        self.subproblems = Subproblems(self.problem, self.network, True, search.limits)
+        choices = int((self.problem.lower == self.problem.upper).sum())
+        #: A tiny problem is solved before the compiler would be ready.
+        self.is_tiny = self.problem.size <= _TINY + 2 * min(choices, _TINY // 2)
+
+    def may_compile(self, *kernels: Kernel) -> bool:
+        return not self.is_tiny and are_ready(self.search.limits.remaining, *kernels)
+
+    @cached_property
+    def network(self) -> Network | None:
+        return find_network(self.problem)
+
+    @cached_property
+    def restrictor(self) -> Restrictor:
+        return Restrictor(self.problem, self.network)
+
+    @cached_property
+    def subproblems(self) -> Subproblems:
+        return Subproblems(self.problem, self.network, True, self.search.limits)
 
 
 class WarmStart(Protocol):
@@ -77,6 +95,8 @@ class Heuristic(Protocol):
     """Its points are proposals. The search checks them against the original rows."""
 
     name: str
+    #: Whether it can start from a binary point that breaks rows.
+    mends_rows: bool
 
     @staticmethod
     def suits(context: Context) -> bool: ...

@@ -4,17 +4,24 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from pyomo_lbb.bounds.admm import engine as admm
+from pyomo_lbb.bounds.admm.kernels import expand_cuts, project
 from pyomo_lbb.bounds.splitting.engine import memory_needed
 from pyomo_lbb.bounds.splitting.lifting import Layout
+from pyomo_lbb.cuts.row_products import BOUND_PRODUCTS, ROW_PRODUCTS
 from pyomo_lbb.model.problem import Problem
+from pyomo_lbb.relaxation.plan import plan_relaxation
 from pyomo_lbb.search.branching.largest_gain import LargestGain
+from pyomo_lbb.search.heuristics.annealing import Annealing
 from pyomo_lbb.search.heuristics.diving import Diving
+from pyomo_lbb.search.heuristics.exchanges import Exchanges
 from pyomo_lbb.search.heuristics.linear_rounding import LinearRounding
 from pyomo_lbb.search.heuristics.relinearization import Relinearization
 from pyomo_lbb.search.heuristics.runner import Heuristics
 from pyomo_lbb.search.heuristics.tabu_search import TabuSearch
 from pyomo_lbb.search.milp.handover import SPARSE_PRODUCTS, products_per_binary
 from pyomo_lbb.search.node_bounds.enumeration import Enumeration
+from pyomo_lbb.search.node_bounds.semidefinite import Semidefinite
 from pyomo_lbb.search.node_bounds.splitting import DNN, RLT1, Splitting
 from pyomo_lbb.search.parts import BranchingRule, Context, Heuristic, NodeBound, Visit
 from pyomo_lbb.search.restriction import FREE
@@ -22,7 +29,7 @@ from pyomo_lbb.support.arrays import Array
 
 #: Of each list of heuristics, the first that suits the problem is used.
 ROUNDINGS: list[type[Heuristic]] = [LinearRounding, Diving]
-IMPROVEMENTS: list[type[Heuristic]] = [Relinearization, TabuSearch]
+IMPROVEMENTS: list[type[Heuristic]] = [Relinearization, Exchanges, Annealing, TabuSearch]
 #: At each node, the first rule that does not pass splits it.
 BRANCHING_RULES: list[type[BranchingRule]] = [LargestGain]
 
@@ -32,40 +39,94 @@ _MAX_SEMIDEFINITE = 1000
 _SEMIDEFINITE_GAP_SHARE = 0.7
 #: Up to this size a node is so cheap that HiGHS wins only with very few products for each binary.
 _CHEAP_NODES, _FEW_PRODUCTS = 150, 3
-#: With more inequalities than this for each binary, their slacks make a node too slow.
-_ROWS_PER_BINARY = 10
+#: With more inequalities than this for each binary, their slacks make RLT1 too slow.
+_ROWS_PER_BINARY = 3
+#: With more other variables than this for each binary, the problem is mostly a MILP.
+_OTHERS_PER_BINARY = 0.5
+#: A tiny problem does without the compiler for so many nodes.
+_UNCOMPILED_NODES = 25
+#: Before a handover, the heuristics may take no more bytes than this.
+_HEURISTICS_BYTES = 3e8
 
 
 def suits_milp(problem: Problem) -> bool:
-    inequalities = int((problem.lower < problem.upper).sum())
     most = _FEW_PRODUCTS if problem.size <= _CHEAP_NODES else SPARSE_PRODUCTS
-    return products_per_binary(problem) <= most or inequalities > _ROWS_PER_BINARY * problem.size
+    products = products_per_binary(problem) + len(problem.row_pairs) / problem.size
+    return products <= most or len(problem.others) > _OTHERS_PER_BINARY * problem.size
 
 
-def heuristics_bytes(problem: Problem) -> float:
+def suits_tree(context: Context) -> bool:
+    """Whether some node bound can take the problem, within the limits and without a wait."""
+    problem = context.problem
+    is_enumerated = problem.size <= 12 and not len(problem.others)
+    return (
+        is_enumerated
+        or _suits_rlt1(problem)
+        or (_fits_semidefinite(context) and _is_ready(context))
+    )
+
+
+def least_memory(problem: Problem) -> float:
+    layout = Layout.of(problem, plan_relaxation(problem, "rlt1"))
+    bounds = memory_needed(layout, False) if _suits_rlt1(problem) else admm.memory_needed(problem)
+    return _context_bytes(problem) + bounds
+
+
+def start_before_handover(context: Context) -> None:
+    problem, search = context.problem, context.search
+    if Annealing.suits(context):
+        Heuristics(context, None, Annealing(context)).start()
+    elif _is_pure(problem) and _context_bytes(problem) <= min(
+        _HEURISTICS_BYTES, search.settings.max_memory
+    ):
+        _heuristics(context).start()
+
+
+def _context_bytes(problem: Problem) -> float:
     """The context and the heuristics hold a few dense matrices."""
     return 8 * problem.size * (8 * problem.size + len(problem.lower))
 
 
-def heuristics_for(context: Context) -> Heuristics:
-    lists = ROUNDINGS, IMPROVEMENTS
-    chosen = (next(kind for kind in kinds if kind.suits(context)) for kinds in lists)
+def _heuristics(context: Context) -> Heuristics:
+    chosen = (
+        next(kind for kind in kinds if kind.suits(context)) for kinds in (ROUNDINGS, IMPROVEMENTS)
+    )
     return Heuristics(context, *(kind(context) for kind in chosen))
+
+
+def _is_pure(problem: Problem) -> bool:
+    return bool(problem.is_binary_linear.all()) and not len(problem.others)
+
+
+def _suits_rlt1(problem: Problem) -> bool:
+    return _is_pure(problem) and (problem.lower < problem.upper).sum() <= max(
+        _ROWS_PER_BINARY * problem.size, 100
+    )
+
+
+def _fits_semidefinite(context: Context) -> bool:
+    problem = context.problem
+    needed = _context_bytes(problem) + admm.memory_needed(problem)
+    return problem.size <= _MAX_SEMIDEFINITE and needed <= context.search.settings.max_memory
+
+
+def _is_ready(context: Context) -> bool:
+    return context.may_compile(expand_cuts, project)
 
 
 class DefaultPolicy:
     """Small nodes are enumerated. The root tries RLT1 and DNN, and the tree keeps one."""
 
-    def __init__(self, context: Context, layout: Layout, may_give_up: bool) -> None:
-        problem, settings = context.problem, context.search.settings
+    def __init__(self, context: Context, may_give_up: bool) -> None:
         self._context, self._may_give_up, self.gives_up = context, may_give_up, False
-        self.heuristics = heuristics_for(context)
+        self.heuristics = _heuristics(context)
         self.branching_rules = [kind(context) for kind in BRANCHING_RULES]
         self._enumeration = Enumeration(context)
-        self._linear = self._chosen = Splitting(context, RLT1)
-        needed = heuristics_bytes(problem) + memory_needed(layout, True)
-        is_affordable = problem.size <= _MAX_SEMIDEFINITE and needed <= settings.max_memory
-        self._semidefinite = Splitting(context, DNN) if is_affordable else None
+        self._linear = Splitting(context, RLT1) if _suits_rlt1(context.problem) else None
+        self._chosen = self._linear or self._semidefinite()
+
+    def start(self) -> None:
+        self.heuristics.start()
 
     def root_state(self) -> Array:
         """Where ``1 - x`` costs exactly what ``x`` does, as for a cut, half the points will do."""
@@ -77,16 +138,40 @@ class DefaultPolicy:
         return state
 
     def node_bounds(self, visit: Visit) -> Iterator[NodeBound]:
+        context, search = self._context, self._context.search
+        if context.is_tiny and search.nodes > _UNCOMPILED_NODES:
+            context.is_tiny, self.heuristics = False, _heuristics(context)
+            self._chosen = self._chosen if self._chosen is self._linear else self._semidefinite()
         yield self._enumeration
         yield self._chosen
-        if not visit.is_root:
+        if not visit.is_root or self._chosen is not self._linear:
             return
-        search, problem, linear_bound = self._context.search, self._context.problem, visit.bound
-        if self._semidefinite:
-            yield self._semidefinite
+        linear_bound = visit.bound
+        if _fits_semidefinite(context):
+            yield (semidefinite := self._semidefinite())
             gaps = search.primal_bound - visit.bound, search.primal_bound - linear_bound
             if search.x is None or gaps[0] < _SEMIDEFINITE_GAP_SHARE * gaps[1]:
-                self._chosen = self._semidefinite
+                self._chosen = semidefinite
         # With a linear bound and inequalities only, as in a knapsack, a MILP solver is faster.
-        has_equalities = (problem.lower == problem.upper).any()
+        has_equalities = (context.problem.lower == context.problem.upper).any()
         self.gives_up = self._may_give_up and self._chosen is self._linear and not has_equalities
+
+    def _semidefinite(self) -> NodeBound:
+        context, problem = self._context, self._context.problem
+        if self._linear and not _is_ready(context):
+            return Splitting(context, DNN)
+        is_spin, subproblems = admm.suits_spins(problem, context.subproblems), context.subproblems
+        families = [(ROW_PRODUCTS, 3.0)] * bool(
+            (problem.is_binary_linear & (problem.lower < problem.upper)).any()
+        )
+        # In assignments and paths the equalities imply the products of bounds, and cliques add
+        # little.
+        is_covered = subproblems.paths or (subproblems.choices.uses >= 2).mean() > 0.8
+        kernels = [kernel for separator, _ in admm.CLIQUE_FAMILIES for kernel in separator.kernels]
+        if not is_covered:
+            families += (
+                admm.CLIQUE_FAMILIES
+                if context.may_compile(*set(kernels))
+                else [(BOUND_PRODUCTS, 5)]
+            )
+        return Semidefinite(context, is_spin, families)

@@ -3,7 +3,7 @@
 A state holds 0, 1 or ``FREE`` for each binary.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,7 @@ from pyomo_lbb.model.problem import Problem
 from pyomo_lbb.structure.network import Network
 from pyomo_lbb.structure.sides import capacity_form, sides_of
 from pyomo_lbb.structure.zero_products import zero_matrix
-from pyomo_lbb.support.arrays import Array, entry_rows
+from pyomo_lbb.support.arrays import Array, Sparse, entry_rows, from_entries, locate
 from pyomo_lbb.support.rounding import EPS
 
 FREE = -1
@@ -44,13 +44,11 @@ class Restriction:
 
 
 class Restrictor:
-    """For problems with binaries and linear rows only."""
-
     def __init__(self, problem: Problem, network: Network | None) -> None:
         self.problem, self.costs = problem, problem.Q.toarray()
         self._zero = zero_matrix(problem, network)
         self._is_arc = np.isin(np.arange(problem.size), network.variables if network else [])
-        weights, capacity, tolerance = capacity_form(sides_of(problem))
+        weights, capacity, tolerance = capacity_form(sides_of(problem, problem.is_binary_linear))
         self._weights, self._capacity = weights, capacity + 2 * tolerance
         self._owner, self._relief = entry_rows(weights), weights.minimum(0)
         self._gain, self._loss = problem.A.maximum(0), problem.A.minimum(0)
@@ -83,16 +81,39 @@ class Restrictor:
         Q = self.costs[np.ix_(variables, variables)]
         Q.flat[:: len(variables) + 1] += 2 * paid[:, variables].sum(axis=0)
         rounding = 4 * (len(ones) + 4) * EPS * np.abs(paid).sum()
-        used = problem.A @ is_one
+        A, products, used = self._rows_given(is_one, variables)
         lower, upper = problem.lower - used, problem.upper - used
         most, least = self._gain @ is_kept, self._loss @ is_kept
-        is_equality = lower == upper
-        lower[(least >= lower) & ~is_equality], upper[(most <= upper) & ~is_equality] = (
-            -np.inf,
-            np.inf,
+        is_loose = (lower < upper) & problem.is_binary_linear
+        lower[(least >= lower) & is_loose], upper[(most <= upper) & is_loose] = -np.inf, np.inf
+        is_live = (most > least) | ~problem.is_binary_linear
+        rows = np.flatnonzero(is_live & (np.isfinite(lower) | np.isfinite(upper)))
+        left = Problem(
+            Q=sp.csr_array(Q),
+            A=A[rows],
+            lower=lower[rows],
+            upper=upper[rows],
+            row_products=products[rows],
+            row_uncertainty=problem.row_margin[rows],
+            others=replace(problem.others, columns=problem.others.columns[rows]),
         )
-        rows = np.flatnonzero((most > least) & (np.isfinite(lower) | np.isfinite(upper)))
-        A = problem.A[rows][:, variables]
-        sides, margin = (lower[rows], upper[rows]), problem.row_margin[rows]
-        left = Problem.of_binaries(sp.csr_array(Q), A, *sides, row_uncertainty=margin)
         return Restriction(left, float(paid[:, ones].sum() - rounding), state, variables, rows)
+
+    def _rows_given(self, is_one: Array, variables: Array) -> tuple[Sparse, Sparse, Array]:
+        """The linear terms and the products in ``variables``, and what the ones contribute."""
+        problem, count = self.problem, len(variables)
+        A, products, used = problem.A[:, variables], problem.row_products, problem.A @ is_one
+        shape = (len(used), count**2)
+        if not products.nnz:
+            return A, sp.csr_array(shape), used
+        owner, pairs = (
+            entry_rows(products),
+            np.divmod(products.indices.astype(np.int64), problem.size),
+        )
+        (i, j), (one_i, one_j) = (locate(variables, k) for k in pairs), (is_one[k] for k in pairs)
+        both, single = (i >= 0) & (j >= 0), ((i >= 0) & one_j) | ((j >= 0) & one_i)
+        A = A + from_entries(
+            products.data[single], owner[single], np.maximum(i, j)[single], A.shape
+        )
+        used = used + np.bincount(owner, products.data * (one_i & one_j), len(used))
+        return A, from_entries(products.data[both], owner[both], (i * count + j)[both], shape), used

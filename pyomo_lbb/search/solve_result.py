@@ -30,6 +30,8 @@ class SolveResult:
         The time of the whole call.
     nodes
         The nodes of the search.
+    reductions
+        What presolve did, as lines such as ``variables substituted: 1``.
     """
 
     status: Status
@@ -41,6 +43,7 @@ class SolveResult:
     x: Array | None = field(repr=False)
     names: tuple[str, ...] = field(repr=False)
     history: tuple[Progress, ...] = field(repr=False)
+    reductions: tuple[str, ...] = field(default=(), repr=False)
 
     @property
     def gap(self) -> float:

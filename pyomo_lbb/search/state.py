@@ -26,14 +26,16 @@ _MAX_DECIMALS = 6
 class SearchState:
     """Values here are minima without the constant."""
 
-    def __init__(self, problem: Problem, settings: Settings, limits: Limits) -> None:
+    def __init__(
+        self, problem: Problem, settings: Settings, limits: Limits, statistics: Statistics
+    ) -> None:
         self.problem, self.settings, self.limits = problem, settings, limits
         self.x: Array | None = None
         self.primal_bound, self.dual_bound, self.nodes = math.inf, -math.inf, 0
         self.engine = "branch_and_bound"
         #: What to change if the run stalls.
         self.obstacle = ""
-        self.statistics = Statistics()
+        self.statistics, self.reductions = statistics, tuple[str, ...]()
         self.history: list[Progress] = []
         others, signed = problem.others, problem.all_costs
         costs = np.abs(signed[signed != 0])

@@ -154,7 +154,8 @@ def test_time_that_fits_no_bound_goes_to_the_incumbent(monkeypatch):
 
     problem = lbb.generators.qap(9)
     best = lbb.solve(problem)
-    monkeypatch.setattr("pyomo_lbb.search.heuristics.tabu_search.TabuSearch.propose", improved)
+    for name in ("tabu_search.TabuSearch", "exchanges.Exchanges"):
+        monkeypatch.setattr(f"pyomo_lbb.search.heuristics.{name}.propose", improved)
     monkeypatch.setattr("pyomo_lbb.search.node_bounds.splitting.has_time_for", lambda *_: False)
     result = lbb.solve(problem, time_limit=600)
     assert (result.status, result.objective) == ("time_limit", best.objective)

@@ -19,7 +19,7 @@ from numba import types
 from numba.extending import intrinsic, models, register_model
 
 from pyomo_lbb.support.arrays import Array
-from pyomo_lbb.support.compiler import compiled
+from pyomo_lbb.support.numba_cache import compiled
 
 TILE = 32
 AREA = TILE * TILE

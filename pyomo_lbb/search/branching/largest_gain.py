@@ -22,9 +22,13 @@ class LargestGain:
     def split(self, visit: Visit, relaxed: Relaxed, state: Array) -> Children:
         problem, variables, X = visit.restriction.problem, visit.restriction.variables, relaxed.X
         is_free, x = state[variables] == FREE, X.diagonal()
-        gain = (problem.Q.toarray() * (np.outer(x, x) - X)).sum(axis=1)
-        gain += problem.Q.diagonal() * x * (1 - x)
-        score = np.where(is_free, np.abs(gain) + 1e-9 * np.abs(gain).max() * x * (1 - x), -1)
+        Q = problem.Q.toarray()
+        if problem.row_products.nnz:  # they gain from a fractional point as the costs do
+            weights = abs(problem.product_columns).sum(axis=0)
+            a, b = np.divmod(problem.row_pairs, problem.size)
+            Q[a, b] = Q[b, a] = Q[a, b] + weights * (np.abs(Q).sum() or 1) / weights.sum() / 2
+        gain = (Q * (np.outer(x, x) - X)).sum(axis=1) + Q.diagonal() * x * (1 - x)
+        score = np.where(is_free, np.abs(gain) + 1e-9 * (np.abs(gain).max() or 1) * x * (1 - x), -1)
         members = np.array([j := int(score.argmax())])
         choices = [] if self._is_network else Choices(problem).members
         if any(j in choice for choice in choices):

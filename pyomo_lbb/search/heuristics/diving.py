@@ -9,6 +9,7 @@ from pyomo_lbb.support.arrays import Array
 
 class Diving:
     name = "diving"
+    mends_rows = False
 
     @staticmethod
     def suits(context: Context) -> bool:

@@ -6,6 +6,7 @@ from pyomo_lbb.support.arrays import Array
 
 class LinearRounding:
     name = "nearest assignment or path"
+    mends_rows = False
 
     @staticmethod
     def suits(context: Context) -> bool:

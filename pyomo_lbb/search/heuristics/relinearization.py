@@ -9,6 +9,7 @@ _MAX_ROUNDS = 10
 
 class Relinearization:
     name = "relinearization"
+    mends_rows = False
 
     @staticmethod
     def suits(context: Context) -> bool:

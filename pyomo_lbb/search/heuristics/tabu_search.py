@@ -16,6 +16,7 @@ class TabuSearch:
     """A move flips a few binaries. Row k of ``flips`` lists those of move k."""
 
     name = "tabu search"
+    mends_rows = False
 
     @staticmethod
     def suits(context: Context) -> bool:

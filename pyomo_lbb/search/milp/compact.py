@@ -15,7 +15,8 @@ from pyomo_lbb.backends.lp import LP
 from pyomo_lbb.bounds.subproblems.assignment import Choices
 from pyomo_lbb.model.problem import Problem
 from pyomo_lbb.proof.certificate import Certificate
-from pyomo_lbb.relaxation.lifted import LiftedLP, own_rows
+from pyomo_lbb.relaxation.lifted import LiftedLP, build_lifted, own_rows
+from pyomo_lbb.relaxation.plan import plan_relaxation
 from pyomo_lbb.structure.network import Network, find_network
 from pyomo_lbb.structure.sides import signed_rows, weighted_sides
 from pyomo_lbb.structure.zero_products import are_zero
@@ -102,6 +103,15 @@ def compact_model(problem: Problem, certificate: Certificate | None) -> Compact:
     groups = _disjoint_choices(problem)
     w, v = _products(G, g, groups, True), _products(H, h, groups, False)
     return Compact(base, cost, -float(h.sum()), w, v)
+
+
+def uncompacted_model(problem: Problem, max_nonzeros: float) -> Compact:
+    """A variable for each product, so that every number of the problem stays as it is."""
+    lifted = build_lifted(
+        problem, plan_relaxation(problem, "lbb", exact=True), max_nonzeros=max_nonzeros
+    )
+    none = Products(np.zeros(0, int), sp.csr_array((0, problem.size)), np.zeros(0), np.zeros(0))
+    return Compact(lifted, lifted.cost, 0.0, none, none)
 
 
 def _sparse(matrix: Any, shape: tuple[int, int]) -> Sparse:

@@ -22,13 +22,12 @@ from pyomo_lbb.bounds.lp_engine import BYTES_PER_NONZERO
 from pyomo_lbb.bounds.request import Request
 from pyomo_lbb.errors import SizeLimitError
 from pyomo_lbb.model.problem import Problem
-from pyomo_lbb.relaxation.lifted import LiftedLP, build_lifted, estimate_nonzeros
+from pyomo_lbb.relaxation.lifted import LiftedLP, build_lifted, estimate_nonzeros, own_rows
 from pyomo_lbb.relaxation.plan import plan_relaxation
 from pyomo_lbb.search.milp.compact import compact_model
 from pyomo_lbb.search.milp.highs_mip import HighsMip
 from pyomo_lbb.search.milp.integer_tree import IntegerTree
 from pyomo_lbb.search.state import SearchState
-from pyomo_lbb.structure.points import linear_relaxation
 from pyomo_lbb.support.arrays import Array, row_minima
 from pyomo_lbb.support.limits import Stop
 from pyomo_lbb.support.memory import check_memory
@@ -61,7 +60,8 @@ def products_per_binary(problem: Problem) -> float:
 
 
 def solve_as_milp(search: SearchState) -> Status:
-    search.engine, problem = "highs", search.problem
+    problem = search.problem
+    search.engine = "highs" if problem.size + len(problem.others) else search.engine
     if not problem.is_integer.any():
         search.raise_bound(search.offer_integers(np.zeros(len(problem.others))))
         if search.is_decided:
@@ -103,18 +103,33 @@ def is_well_scaled(problem: Problem) -> bool:
     return _are_within(_spans(problem), _MAX_SPANS)
 
 
+def has_safe_rows(problem: Problem) -> bool:
+    """Whether no row has taken on so much rounding that it could hide a wrong point."""
+    return bool((problem.row_uncertainty <= 1e-6 * problem.row_check.smallest).all())
+
+
 def _are_within(spans: Spans, limits: tuple[float, float]) -> bool:
     return spans.rows <= limits[0] and spans.costs <= limits[1]
 
 
-def find_point(search: SearchState, near: Array, max_nodes: int) -> None:
-    """Look for a feasible point where rounding finds none."""
-    lp = replace(linear_relaxation(search.problem), cost=1 - 2 * near).equilibrated()[0]
+def find_point(search: SearchState, max_nodes: int) -> None:
+    """Look for a feasible point where the heuristics find none."""
+    problem = search.problem
+    lp = own_rows(problem).as_lp()
+    integer = np.pad(problem.is_integer, (0, len(lp.cost) - len(problem.is_integer)))
     options = {"time_limit": search.limits.remaining, "mip_max_nodes": max_nodes}
-    solver = highs.load(lp, np.ones(len(near), bool), mip_max_improving_sols=1, **options)
-    highs.run(solver, search.limits.reason_to_stop)
-    if solver.getSolution().value_valid:
-        search.offer(np.round(solver.getSolution().col_value))
+    with search.statistics.timing("HiGHS, for a point"):
+        solver = highs.load(
+            replace(lp, cost=0 * lp.cost).equilibrated()[0],
+            integer,
+            mip_max_improving_sols=1,
+            **options,
+        )
+        highs.run(solver, search.limits.reason_to_stop)
+        if solver.getSolution().value_valid:
+            search.offer_integers(
+                np.round(solver.getSolution().col_value[: len(problem.is_integer)])
+            )
 
 
 def _run(search: SearchState, tree: IntegerTree, max_nodes: float = math.inf) -> bool:

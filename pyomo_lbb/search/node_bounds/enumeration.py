@@ -10,6 +10,8 @@ from pyomo_lbb.structure.points import candidate_points
 
 #: A node with no more binaries and feasible points than this is enumerated.
 LEAF_SIZE, LEAF_POINTS = 64, 6000
+#: Where each point needs an LP for its other variables, no more binaries than this.
+_LEAF_WITH_OTHERS = 2
 
 
 class Enumeration:
@@ -21,12 +23,26 @@ class Enumeration:
     def bound(self, visit: Visit) -> None:
         restriction, search = visit.restriction, self._search
         problem = restriction.problem
-        if problem.size > LEAF_SIZE:
+        if problem.size > LEAF_SIZE or (len(problem.others) and problem.size > _LEAF_WITH_OTHERS):
             return
         try:
             points = candidate_points(problem, LEAF_POINTS).astype(float)
         except SizeLimitError:
             return
+        if len(problem.others):
+            values = np.zeros(len(problem.others))
+            bounds = (
+                search.offer_integers(np.r_[restriction.completed(x), values]) for x in points
+            )
+            visit.raise_bound(min(bounds, default=math.inf))
+            return
+        if problem.row_products.nnz and len(points):
+            activity, margin = problem.activity(points), 2 * problem.row_margin
+            points = points[
+                ((activity >= problem.lower - margin) & (activity <= problem.upper + margin)).all(
+                    axis=1
+                )
+            ]
         costs = ((points @ problem.Q.toarray()) * points).sum(axis=1)
         for k in np.argsort(costs, kind="stable"):
             if costs[k] + restriction.offset - search.cost_error >= search.primal_bound:

@@ -1,0 +1,269 @@
+"""ADMM steps, and the pool of cuts that they work with."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from pyomo_lbb.bounds.admm import kernels
+from pyomo_lbb.bounds.admm.cone import Cone
+from pyomo_lbb.bounds.admm.space import Space
+from pyomo_lbb.cuts import WIDTH, Moments
+from pyomo_lbb.cuts.row_products import narrow_rows
+from pyomo_lbb.support.arrays import Array
+
+_RELAXATION, _SWEEPS = 1.6, 2
+#: The first step size, over the ratio of the sizes of a point and of the cost.
+_FIRST_STEP = {"spins": 12.0, "binaries": 6.0}
+#: The range in which the ratio of the sizes of the scaled multipliers and the iterate is kept.
+_BALANCE = {"spins": (1.0, 10.0), "binaries": (3.0, 8.0)}
+#: The step size changes by this factor at once, and by the second in all.
+_RESCALING, _MAX_STRETCH = 1.5, 1000
+_DIGEST = np.random.default_rng(0).integers(1, 2**62, WIDTH)
+
+
+@dataclass(frozen=True)
+class Iterate:
+    """A run's state in the problem's own terms, so that a related problem can start from it."""
+
+    #: ``[[1, x'], [x, X]]``, and the quadratic in ``(1, x)`` that is to be semidefinite.
+    moments: Array
+    slack: Array
+    others: Array
+    sigma: float
+    cuts: Array
+    #: The multipliers of the cuts, and of the sides of ``Space.own_sides``.
+    cut_weights: Array
+    row_weights: Array
+
+
+class Estimate(NamedTuple):
+    """The cost of the iterate, and the bound that its multipliers would give if they were exact."""
+
+    primal: float
+    dual: float
+    #: How much the remaining distance between the two projections could change either.
+    doubt: float
+
+
+class Iteration:
+    """The halfspaces are the problem's own rows, then the narrow rows, and then the cuts."""
+
+    def __init__(
+        self,
+        space: Space,
+        is_semidefinite: bool,
+        with_narrow_rows: bool,
+        start: Iterate | None = None,
+    ) -> None:
+        self.space, self.is_semidefinite, self.count = space, is_semidefinite, 0
+        self.random, self._stretch = np.random.default_rng(0), 1.0
+        self._anchor: tuple[Array, Array] | None = None
+        narrow = (
+            narrow_rows(space.factors)
+            if with_narrow_rows and len(space.factors.sides)
+            else np.zeros((0, WIDTH), np.int32)
+        )
+        self.narrow_count, self.own_count = len(narrow), len(space.own_sides)
+        self.cuts, self.weights = narrow, np.zeros(self.own_count + len(narrow))
+        self.Y, self.S = np.zeros((2, len(space.cost)))
+        if start:
+            self._resume(start)
+        else:
+            self._begin()
+        self._use(np.float32)
+        self._build()
+
+    @property
+    def is_precise(self) -> bool:
+        return self.Y.dtype == np.float64
+
+    @property
+    def moments(self) -> Array:
+        """Of the projection on the cone, which is not yet pressed into the halfspaces."""
+        return self.space.moments_of_x(self.space.matrix(self.X))
+
+    def advance(self, steps: int) -> Estimate:
+        space, cone, area = self.space, self.cone, self.space.area
+        project = kernels.project.for_order(space.order)
+        X, M, vectors = space.matrix(self.X), space.matrix(self.M), (self.X, self.Y, self.S, self.M)
+        fixed = self._cost, *self._box, space.order, space.one, _RELAXATION, *self._halfspaces
+        for step in range(steps):
+            if self.is_semidefinite:
+                cone.project(M, X)
+            else:
+                X[:] = cone.within_subspace(M)
+            self.X[area:] = self.M[area:]
+            if step == steps - 1:
+                before = self.Y.copy()
+            project(*vectors, *fixed, self.weights, _SWEEPS)
+        self.count += steps
+        self._residuals = (
+            float(np.linalg.norm(self.X - self.Y)),
+            float(np.linalg.norm(self.Y - before)),
+        )
+        cost, dual = (_dot(part, self.Y) / self.sigma for part in (self._cost, self.S))
+        size = np.linalg.norm(self._cost - self.S) / self.sigma
+        doubt = size * self._residuals[0] + np.linalg.norm(self.Y) * self._residuals[1] / self.sigma
+        return Estimate(
+            space.offset + space.unit * cost,
+            space.offset + space.unit * dual,
+            space.unit * float(doubt),
+        )
+
+    def rebalance(self) -> None:
+        """Keep the multipliers, times the step size, at a few times the size of the iterate."""
+        ratio = float(np.linalg.norm(self.M - self.Y) / np.linalg.norm(self.Y))
+        least, most = _BALANCE[self.space.kind]
+        if 0 < ratio < least and self._stretch < _MAX_STRETCH:
+            self._rescale(_RESCALING)
+        elif ratio > most and self._stretch > 1 / _MAX_STRETCH:
+            self._rescale(1 / _RESCALING)
+
+    def follow_movement(self) -> None:
+        """Lean the step size towards the ratio of how far the iterate and the multipliers moved.
+
+        It is for long runs, and is called at growing intervals (Applegate et al., "Practical
+        large-scale linear programming using primal-dual hybrid gradient", 2021).
+        """
+        now = self.Y.copy(), self.S / self.sigma
+        if self._anchor:
+            primal, dual = (float(np.linalg.norm(a - b)) for a, b in zip(now, self._anchor))
+            if primal and dual:
+                self._rescale(min(max(math.sqrt(2 * primal / dual / self.sigma), 1 / 3), 3))
+        self._anchor = now
+
+    def is_blurred_for(self, accuracy: float) -> bool:
+        """Whether rounding in the present precision stands in the way of this accuracy."""
+        sizes = np.linalg.norm(self.Y) * np.linalg.norm(self.M) / self.sigma
+        return bool(30 * np.finfo(self.Y.dtype).eps * self.space.unit * sizes > accuracy)
+
+    def view(self) -> Moments:
+        return Moments(self.moments, self.space.factors, self.random)
+
+    def exchange_cuts(self, found: Iterable[Array]) -> int:
+        """Drop the cuts without weight and add these. Returns how many are new."""
+        weights, first = self.weights[self.own_count :], self.narrow_count
+        is_kept = (weights > 0) | (np.arange(len(weights)) < first)
+        cuts, known = np.vstack([self.cuts[is_kept], *found]), self.cuts @ _DIGEST
+        digests, places = np.unique(cuts @ _DIGEST, return_index=True)
+        self.cuts = cuts[np.sort(places)]
+        added = np.zeros(len(places) - is_kept.sum())
+        self.weights = np.r_[self.weights[: self.own_count], weights[is_kept], added]
+        self._build()
+        return int((~np.isin(digests, known, assume_unique=True)).sum())
+
+    def sharpen(self) -> None:
+        """Go on in ``float64``."""
+        self._use(np.float64)
+
+    def multipliers(self) -> Array:
+        """Of the halfspaces, for the problem's own costs."""
+        return self.weights * (self.space.unit / self.sigma)
+
+    def weighted_halfspaces(self, weights: Array) -> Array:
+        """Their sum as a vector: symmetric, and with half of each coefficient on either side."""
+        starts, entries, _, coefficients = self._halfspaces[:4]
+        total = np.bincount(
+            entries,
+            coefficients * np.repeat(weights, np.diff(starts).astype(int)),
+            len(self.Y),
+        )
+        matrix = self.space.matrix(total)
+        matrix[:] = (matrix + matrix.T) / 2
+        return total
+
+    def iterate(self) -> Iterate:
+        space, weights = self.space, self.multipliers()
+        slack = space.quadratic_over_x(space.matrix(self._cost - self.S)) * np.float32(
+            space.unit / self.sigma
+        )
+        is_kept = weights[self.own_count :] != 0
+        return Iterate(
+            space.moments_of_x(space.matrix(self.Y)).astype(np.float32),
+            slack.astype(np.float32),
+            self.Y[space.area :] * space.other_units,
+            self.sigma / space.unit,
+            self.cuts[is_kept],
+            weights[self.own_count :][is_kept],
+            weights[: self.own_count],
+        )
+
+    def _begin(self) -> None:
+        space, U = self.space, self.space.normals
+        cost = Cone(U, np.float64).within_subspace(space.matrix(space.cost))
+        norm = math.hypot(np.linalg.norm(cost), np.linalg.norm(space.cost[space.area :]))
+        norm = max(norm, 1e-3 * float(np.linalg.norm(space.cost))) or 1.0
+        if space.is_spin:
+            space.matrix(self.Y).flat[:: space.order + 1] = 1
+            self.sigma = _FIRST_STEP[space.kind] * math.sqrt(space.order) / norm
+        else:
+            z = (np.arange(space.order) == 0) - U @ U[0]
+            z *= space.one / max(z[0], 1e-6)
+            space.matrix(self.Y)[:] = np.outer(z, z)
+            self.sigma = _FIRST_STEP[space.kind] * max(float(z[1:] @ z[1:]), 1.0) / norm
+
+    def _resume(self, start: Iterate) -> None:
+        space, area = self.space, self.space.area
+        self.sigma = start.sigma * space.unit
+        space.matrix(self.Y)[:], self.Y[area:] = (
+            space.moments_of_z(start.moments),
+            start.others / space.other_units,
+        )
+        self.S[:] = self.sigma * space.cost
+        space.matrix(self.S)[:] -= start.sigma * space.quadratic_over_z(start.slack)
+        cuts, weights = (
+            np.vstack([self.cuts, start.cuts]),
+            np.r_[np.zeros(len(self.cuts)), start.cut_weights],
+        )
+        _, places, same = np.unique(cuts @ _DIGEST, return_index=True, return_inverse=True)
+        order = np.argsort(places)
+        self.cuts, weights = cuts[places[order]], np.bincount(same, weights)[order]
+        weights[self.narrow_count :] = weights[self.narrow_count :].clip(0)
+        self.weights = start.sigma * np.r_[start.row_weights, weights]
+
+    def _use(self, dtype: type) -> None:
+        space = self.space
+        self.Y, self.S = self.Y.astype(dtype), self.S.astype(dtype)
+        self._box: tuple[Array, ...] = tuple(end.astype(dtype) for end in space.box())
+        self.X, self.cone = self.Y.copy(), Cone(space.normals, dtype)
+        self._rescale(1.0)
+
+    def _rescale(self, ratio: float) -> None:
+        self.sigma *= ratio
+        self._stretch *= ratio
+        self.S *= ratio
+        self.weights *= ratio
+        self._cost = (self.sigma * self.space.cost).astype(self.Y.dtype)
+        self.M = self.Y + self.S - self._cost
+
+    def _build(self) -> None:
+        space, own = self.space, self.space.own_rows
+        starts, entries, coefficients, sides = space.halfspaces_of(self.cuts)
+        if self.own_count:
+            starts = np.r_[own.matrix.indptr[:-1], own.matrix.nnz + starts]
+            entries, coefficients = (
+                np.r_[own.matrix.indices, entries],
+                np.r_[own.matrix.data, coefficients],
+            )
+            sides = np.r_[own.sides, sides]
+        pushes = coefficients / space.metric(entries)
+        norms = np.bincount(
+            np.repeat(np.arange(len(sides)), np.diff(starts)), pushes * coefficients, len(sides)
+        )
+        i, j = np.divmod(entries, space.order)
+        mirrors = np.where(entries < space.area, j * space.order + i, entries)
+        floors = np.zeros(len(sides))
+        floors[: self.own_count + self.narrow_count] = -np.inf
+        floors[: self.own_count][~own.is_equality] = 0
+        inverse_norms = 1 / np.where(norms > 1e-20, norms, np.inf)
+        self.sides = sides
+        # Unsigned indices spare Numba its test for negative ones.
+        indices = (part.astype(np.uint32) for part in (starts, entries, mirrors))
+        self._halfspaces = (*indices, coefficients, pushes, sides, inverse_norms, floors)
+
+
+def _dot(first: Array, second: Array) -> float:
+    return float((first * second).sum(dtype=float))

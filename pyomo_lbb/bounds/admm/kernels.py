@@ -1,0 +1,117 @@
+"""The compiled loops of an ADMM step. A vector holds a square matrix and then the other variables.
+
+Halfspaces are stored by rows, as ``coefficients'v >= sides`` on entries above the diagonal.
+"""
+
+import numpy as np
+
+from pyomo_lbb.support.arrays import Array
+from pyomo_lbb.support.kernels import Kernel
+
+
+@Kernel
+def expand_cuts(
+    cuts: Array,
+    factor_starts: Array,
+    factor_columns: Array,
+    factor_values: Array,
+    one: float,
+    is_zero: Array,
+    starts: Array,
+    entries: Array,
+    coefficients: Array,
+    sides: Array,
+) -> None:
+    """Multiply the cuts out over ``(one, x)``, or over ``(1, 2x - 1)`` where ``one`` is 0."""
+    order, count = len(is_zero), 0
+    columns, values = np.zeros((2, order + 1), np.int64), np.zeros((2, order + 1))
+    lengths, place = np.zeros(2, np.int64), np.full(order * order, -1, np.int32)
+    for line in range(len(cuts)):
+        cut = cuts[line]
+        for half in range(2):
+            length, constant = 1, -1.0 * (cut[1] + half) if cut[0] else 0.0
+            first = 2 if cut[0] else factor_starts[cut[1 + half]]
+            for k in range(first, 2 + cut[0] if cut[0] else factor_starts[cut[1 + half] + 1]):
+                column = abs(cut[k]) if cut[0] else factor_columns[k]
+                value = (1.0 if cut[k] > 0 else -1.0) if cut[0] else factor_values[k]
+                if not one and column:
+                    value /= 2
+                if not one or not column:
+                    constant += value
+                if column:
+                    columns[half, length], values[half, length] = column, value
+                    length += 1
+            lengths[half], values[half, 0] = length, constant / one if one else constant
+        sides[line] = 0
+        for a in range(lengths[0]):
+            for b in range(lengths[1]):
+                i, j = min(columns[0, a], columns[1, b]), max(columns[0, a], columns[1, b])
+                value = values[0, a] * values[1, b]
+                if i == j and not (one and j):
+                    sides[line] -= value * one * one if one else value
+                elif value and not is_zero[i, j]:
+                    entry = j if i == j else i * order + j
+                    if place[entry] < starts[line]:
+                        place[entry], entries[count], coefficients[count] = count, entry, 0
+                        count += 1
+                    coefficients[place[entry]] += value / one if i == j else value
+        starts[line + 1] = count
+
+
+@Kernel
+def project(
+    X: Array,
+    Y: Array,
+    S: Array,
+    M: Array,
+    cost: Array,
+    lower: Array,
+    upper: Array,
+    order: int,
+    one: float,
+    relaxation: float,
+    starts: Array,
+    entries: Array,
+    mirrors: Array,
+    coefficients: Array,
+    pushes: Array,
+    sides: Array,
+    inverse_norms: Array,
+    floors: Array,
+    weights: Array,
+    sweeps: int,
+) -> None:
+    """``V = r X + (1 - r) Y - S``, then ``Y = project(V)``, ``S = Y - V`` and ``M = Y + S - cost``.
+
+    ``M`` holds V plus the weighted halfspaces meanwhile. Its nearest point in the box is Y.
+    """
+    mix = np.array([relaxation, 1 - relaxation]).astype(X.dtype)
+    new, old = mix[0], mix[1]
+    for k in range(len(X)):
+        M[k] = S[k] = new * X[k] + old * Y[k] - S[k]
+    if one:  # entry (0, j) is one * x_j, and entry (j, j) is x_j
+        for j in range(1, order):
+            M[j] = one * (2 * one * M[j] + M[j * order + j]) / (2 * one * one + 1)
+    for sweep in range(sweeps + 1):
+        for row in range(len(weights)):
+            move = weights[row]
+            if sweep:
+                slack = -sides[row]
+                for k in range(starts[row], starts[row + 1]):
+                    entry = entries[k]
+                    slack += coefficients[k] * min(max(M[entry], lower[entry]), upper[entry])
+                move = max(-slack * inverse_norms[row], floors[row] - weights[row])
+                weights[row] += move
+            if move:
+                for k in range(starts[row], starts[row + 1]):
+                    M[entries[k]] += move * pushes[k]
+    for k in range(len(entries)):
+        M[mirrors[k]] = M[entries[k]]
+    if one:
+        for j in range(1, order):
+            M[j * order] = M[j]
+            M[j * order + j] = min(max(M[j], lower[j]), upper[j]) / one
+    for k in range(len(X)):
+        Y[k] = min(max(M[k], lower[k]), upper[k])
+        S[k] = Y[k] - S[k]
+        M[k] = Y[k] + S[k] - cost[k]

@@ -1,0 +1,34 @@
+"""Pyomo variables for those that the reductions added, and the map back to their sources."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from pyomo.common.collections import ComponentMap
+from pyomo.core import Binary, Block, Var
+
+from pyomo_lbb.model.definitions import sources_of
+from pyomo_lbb.modeling.reading import Extraction
+
+
+def new_block(source: Extraction) -> tuple[Any, Extraction]:
+    """A block that holds the new variables as ``auxiliary``, and the extraction with them."""
+    block, problem, variables = Block(concrete=True), source.problem, list(source.variables)
+    if not problem.definitions:
+        return block, source
+    added = np.delete(np.arange(len(variables)), problem.written).tolist()
+    block.auxiliary = Var(added)
+    for k in added:
+        variables[k] = variable = block.auxiliary[k]
+        if k < problem.size:
+            variable.domain = Binary
+        else:
+            variable.bounds = (
+                float(problem.others.lower[k - problem.size]),
+                float(problem.others.upper[k - problem.size]),
+            )
+    block.sources = ComponentMap(
+        (variables[k], tuple(variables[j] for j in roots))
+        for k, roots in sources_of(problem.definitions)
+    )
+    return block, replace(source, variables=variables)

@@ -1,0 +1,177 @@
+"""Finite bounds for the variables that products and ordered sets hold, derived from the rows."""
+
+import math
+from collections import defaultdict
+from dataclasses import replace
+from decimal import ROUND_CEILING, ROUND_FLOOR, Context
+
+import numpy as np
+
+from pyomo_lbb.backends import highs
+from pyomo_lbb.backends.lp import LP, finite_part
+from pyomo_lbb.backends.verdicts import CheckedLP
+from pyomo_lbb.errors import ModelError
+from pyomo_lbb.model.program import OBJECTIVE, Program
+from pyomo_lbb.support.arrays import Array, from_entries, row_entries
+from pyomo_lbb.support.rounding import EPS, is_whole
+
+#: Bounds are passed from row to row until so many entries have been looked at.
+_PROPAGATION_WORK = 30_000_000
+#: The most bounds that are found by an LP each, and the most variables of an ellipsoid.
+_MAX_LPS, _MAX_ELLIPSOID = 200, 200
+#: A derived bound of a continuous variable is rounded outwards to so many digits.
+_DIGITS = 7
+
+
+def bound_factors(program: Program) -> Program:
+    """Refuses a factor for which no bound follows. Integers also get tighter bounds."""
+    is_factor = np.zeros(len(program.names), bool)
+    is_factor[program.products.i] = is_factor[program.products.j] = True
+    is_factor[[j for _, factors, _ in program.monomials for j in factors]] = True
+    for ordered_set in program.ordered_sets:
+        is_factor[ordered_set.members[ordered_set.members >= 0]] = True
+    is_factor &= ~program.is_binary
+    if not is_factor.any():
+        return program
+    lower, upper = _within_ellipsoids(program)
+    for _ in range(_PROPAGATION_WORK // (program.matrix.nnz + program.count_terms() + 10_000) + 2):
+        missing = np.isinf(lower).sum() + np.isinf(upper).sum()
+        lp = _linear_relaxation(program, lower, upper)
+        found = lp.implied_bounds()
+        if (found[0] > found[1]).any():
+            # The model is infeasible, so any bounds will do. The rows still say so.
+            lower = np.where(np.isinf(lower), np.minimum(finite_part(upper), 0), lower)
+            upper = np.where(np.isinf(upper), lower, upper)
+            break
+        lower, upper = found
+        if np.isinf(lower).sum() + np.isinf(upper).sum() == missing:
+            break
+    _by_lps(lp, lower, upper, is_factor)
+    for j in np.flatnonzero(is_factor & (np.isinf(lower) | np.isinf(upper)))[:1].tolist():
+        side = "lower" if math.isinf(lower[j]) else "upper"
+        raise ModelError(
+            f"{_first_use(program, j)}, and {program.names[j]!r} has no {side} bound, nor does one "
+            "follow from the rows. Give it one."
+        )
+    new_lower, new_upper = program.variable_lower.copy(), program.variable_upper.copy()
+    for j in np.flatnonzero(is_factor).tolist():
+        low, high = _rounded(lower[j], upper[j], program.integer[j])
+        if low <= high:
+            new_lower[j], new_upper[j] = max(low, new_lower[j]), min(high, new_upper[j])
+        else:  # no integer is left, and the rows say so
+            new_lower[j] = new_upper[j] = min(max(low, new_lower[j]), new_upper[j])
+    return replace(program, variable_lower=new_lower, variable_upper=new_upper)
+
+
+def _rounded(low: float, high: float, is_integer: bool) -> tuple[float, float]:
+    if is_integer:
+        return math.ceil(low - 1e-6), math.floor(high + 1e-6)
+    ends = zip((low, high), (ROUND_FLOOR, ROUND_CEILING))
+    low, high = (
+        e if is_whole(e) else float(Context(_DIGITS, r).create_decimal(repr(float(e))))
+        for e, r in ends
+    )
+    return low, high
+
+
+def _linear_relaxation(program: Program, lower: Array, upper: Array) -> LP:
+    """Each product gives way to the interval of its values."""
+    row, i, j, value = program.products
+    with np.errstate(invalid="ignore"):  # 0 times infinity is 0 here
+        corners = [
+            np.nan_to_num(a[i] * b[j], posinf=np.inf, neginf=-np.inf)
+            for a in (lower, upper)
+            for b in (lower, upper)
+        ]
+    least, most = np.min(corners, axis=0), np.max(corners, axis=0)
+    ends = [value * np.where(i == j, least.clip(0), least), value * most]
+    rows, lows, highs_ = [row], [np.minimum(*ends)], [np.maximum(*ends)]
+    low, high = lower.tolist(), upper.tolist()
+    intervals = []
+    for owner, factors, coefficient in program.monomials:
+        span = [coefficient, coefficient]
+        for k in factors if owner != OBJECTIVE else ():
+            span = sorted(a * b if a and b else 0.0 for a in span for b in (low[k], high[k]))[::3]
+        intervals.append((owner, *span))
+    for parts, column in zip((rows, lows, highs_), np.reshape(intervals, (-1, 3)).T):
+        parts.append(column)
+    row, least, most = map(np.concatenate, (rows, lows, highs_))
+    owner, count = row.astype(int) - OBJECTIVE, len(program.lower) + 1
+    sizes = np.maximum(np.abs(finite_part(least)), np.abs(finite_part(most)))
+    rounding = 1e3 * EPS * sizes * ~(is_whole(least) & is_whole(most))
+    margin = program.row_uncertainty + np.bincount(owner, rounding, count)[1:]
+    least, most = (np.bincount(owner, end, count)[1:] for end in (least, most))
+    sides = program.lower - most - margin, program.upper - least + margin
+    return LP(np.zeros(len(lower)), program.matrix, *sides, lower, upper)
+
+
+def _within_ellipsoids(program: Program) -> tuple[Array, Array]:
+    """The bounds that convex quadratic rows add.
+
+    ``v'Pv + a'v <= b`` keeps ``v_j`` within ``sqrt(r inv(P)_jj)`` of the centre ``c = -inv(P) a /
+    2``, where ``r = b + c'Pc``.
+    """
+    lower, upper = program.variable_lower.copy(), program.variable_upper.copy()
+    products, is_binary = program.products, program.is_binary
+    is_square = (products.i == products.j) & ~is_binary[products.i]
+    rows = set(products.row[is_square].tolist()) - {OBJECTIVE, *(m[0] for m in program.monomials)}
+    terms = defaultdict(list)
+    for k in np.flatnonzero(np.isin(products.row, list(rows))).tolist():
+        terms[int(products.row[k])].append(k)
+    for row, members in terms.items():
+        _, i, j, value = products.where(np.array(members))
+        used, (columns, weights) = np.union1d(i, j), row_entries(program.matrix, row)
+        if len(used) > _MAX_ELLIPSOID or not np.isin(columns, used).all():
+            continue
+        P = from_entries(
+            value, np.searchsorted(used, i), np.searchsorted(used, j), (len(used),) * 2
+        ).toarray()
+        a = np.bincount(np.searchsorted(used, columns), weights, len(used))
+        sign, side = (1, program.upper[row]) if P[0, 0] > 0 else (-1, -program.lower[row])
+        P, a = sign * (P + P.T) / 2, sign * a
+        spectrum = np.linalg.eigvalsh(P)
+        if math.isfinite(side) and spectrum[0] > 1e-6 * spectrum[-1]:
+            inverse = np.linalg.inv(P)
+            centre = -inverse @ a / 2
+            room = side + centre @ P @ centre + 1e-6 * (abs(side) + centre @ P @ centre)
+            radius = np.sqrt(max(room, 0) * inverse.diagonal()) + 1e-6 * np.abs(centre).max()
+            low, high = (
+                np.maximum(lower[used], centre - radius),
+                np.minimum(upper[used], centre + radius),
+            )
+            if (low <= high).all():
+                lower[used], upper[used] = low, high
+    return lower, upper
+
+
+def _by_lps(lp: LP, lower: Array, upper: Array, is_factor: Array) -> None:
+    """Some bounds follow only from several rows together."""
+    wanted = [
+        (j, sign, ends)
+        for sign, ends in ((1, lower), (-1, upper))
+        for j in np.flatnonzero(is_factor & np.isinf(ends)).tolist()
+    ]
+    for j, sign, ends in wanted[:_MAX_LPS]:
+        with highs.borrowed_threads():
+            checked = CheckedLP(replace(lp, cost=sign * (np.arange(len(lower)) == j) * 1.0))
+            bound, _ = checked.solve(lower, upper, math.inf)
+        if bound == -math.inf:
+            return
+        if bound == math.inf:  # the model is infeasible, so any bound will do
+            bound = sign * float(finite_part((upper if sign > 0 else lower)[j]))
+        # Far enough out that the last digits of HiGHS do not show.
+        ends[j] = sign * float(
+            Context(3, ROUND_FLOOR).create_decimal(repr(float(bound - 1e-4 * (abs(bound) + 1))))
+        )
+
+
+def _first_use(program: Program, variable: int) -> str:
+    row, i, j, _ = program.products
+    uses: list[tuple[int, tuple[int, ...]]] = [
+        (row[k], (i[k], j[k])) for k in np.flatnonzero((i == variable) | (j == variable))[:1]
+    ]
+    uses += [(owner, factors) for owner, factors, _ in program.monomials if variable in factors]
+    if uses:
+        return program.describe(*uses[0])
+    name = next(s.name for s in program.ordered_sets if variable in s.members)
+    return f"{name!r} is a special ordered set"
