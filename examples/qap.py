@@ -1,18 +1,35 @@
-"""Bound a quadratic assignment problem, then solve it, with nothing but an LP/MILP solver."""
+"""Bound a quadratic assignment problem in several ways, then prove its optimum."""
+
+import time
 
 import pyomo.environ as pyo
 
 import pyomo_lbb as lbb
 
-model = lbb.to_pyomo(lbb.generators.qap(6, seed=2))
-relax = pyo.TransformationFactory("lbb.relax")
-highs = pyo.SolverFactory("highs")
+SIZE = 9
+model = lbb.to_pyomo(lbb.generators.qap(SIZE, seed=2))
+relax, solver = pyo.TransformationFactory("lbb.relax"), pyo.SolverFactory("lbb")
 
-for method in ("lbb_prime", "exlbb"):
-    relaxed = relax.create_using(model, method=method)
-    highs.solve(relaxed, options={"solver": "ipx"})  # far faster than simplex on these LPs
-    print(f"{method:10} bound   {pyo.value(relaxed.lbb.objective):.2f}")
 
-relax.apply_to(model, keep_integrality=True)
-pyo.SolverFactory("highs").solve(model)
-print(f"{'MILP':10} optimum {pyo.value(model.lbb.objective):.2f}")
+def relaxed_bound(method):
+    relaxed = relax.create_using(model, method=method, form="lifted")
+    return solver.solve(relaxed).problem.lower_bound
+
+
+def optimum():
+    pyo.assert_optimal_termination(solver.solve(model))
+    return pyo.value(model.objective)
+
+
+print(f"Place {SIZE} facilities on {SIZE} sites so that flow times distance is least.")
+print(f"The model has {SIZE**2} binaries. No placement costs less than a bound.")
+print("A first run also takes some seconds to compile.\n")
+for label, compute in (
+    ("Gilmore-Lawler bound", lambda: lbb.bound(model, "gl").value),
+    ("LBB' bound, by lbb.relax", lambda: relaxed_bound("lbb_prime")),
+    ("ExLBB bound, by lbb.relax", lambda: relaxed_bound("exlbb")),
+    ("Semidefinite bound", lambda: lbb.bound(model, "dnn").value),
+    ("Proved optimum", optimum),
+):
+    start = time.perf_counter()
+    print(f"{label:26}{compute():10.2f}{time.perf_counter() - start:8.2f} s")

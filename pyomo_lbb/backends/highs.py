@@ -14,6 +14,7 @@ from pyomo_lbb.errors import LBBError
 from pyomo_lbb.support.arrays import Array, entry_rows
 
 ModelStatus = highspy.HighsModelStatus
+NO_OPTIMUM = ModelStatus.kInfeasible, ModelStatus.kUnbounded, ModelStatus.kUnboundedOrInfeasible
 #: HiGHS drops entries up to the first size by default, and up to the second at the least.
 _SMALL_ENTRY, _SMALLEST_ENTRY = 1e-9, 1e-12
 

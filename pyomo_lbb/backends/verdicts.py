@@ -19,12 +19,7 @@ _RESIDUE = 1e-12
 
 
 class CheckedLP:
-    """An LP that is solved again and again with other bounds, and whose answers are recomputed.
-
-    Any duals give a valid bound (Neumaier and Shcherbina, "Safe bounds in linear and mixed-integer
-    linear programming", 2004). Only where a column has no bound, declared or implied, is a reduced
-    cost that is a mere residue taken for zero.
-    """
+    """An LP that is solved again and again with other bounds, and whose answers are checked."""
 
     def __init__(self, lp: LP) -> None:
         self._unit = cost_unit(lp.cost, telling_magnitude(lp.cost[lp.cost != 0]))
@@ -35,7 +30,6 @@ class CheckedLP:
         }
         self._solver = highs.load(lp, solver="simplex", presolve="off", **tolerances)
         self._implied = lp.implied_bounds()
-        self._columns, self._magnitudes = lp.matrix.T.tocsr(), abs(lp.matrix.T).tocsr()
 
     def solve(self, lower: Array, upper: Array, seconds: float) -> tuple[float, Array | None]:
         """A bound on the minimum within these bounds, and HiGHS's point if it has one."""
@@ -51,26 +45,33 @@ class CheckedLP:
         if solver.getModelStatus() == highs.ModelStatus.kInfeasible:
             _, has_ray, ray = solver.getDualRay()
             rays = [highs.with_sides(sign * ray, lp) for sign in (1, -1)] if has_ray else []
-            is_proved = any(self._bound(0 * lp.cost, y, lower, upper) > 0 for y in rays)
+            is_proved = any(dual_bound(lp, 0 * lp.cost, y, lower, upper) > 0 for y in rays)
             return math.inf if is_proved else -math.inf, None
         solution = solver.getSolution()
         if not (solution.value_valid and solution.dual_valid):
             solver.clearSolver()
             return -math.inf, None
-        bound = self._bound(lp.cost, highs.row_duals(solver, lp), lower, upper)
+        bound = dual_bound(lp, lp.cost, highs.row_duals(solver, lp), lower, upper)
         return self._unit * bound, np.array(solution.col_value)
 
-    def _bound(self, cost: Array, y: Array, lower: Array, upper: Array) -> float:
-        lp = self._lp
-        reduced, magnitude = cost - self._columns @ y, np.abs(cost) + self._magnitudes @ np.abs(y)
-        end, other_end = np.where(reduced > 0, (lower, upper), (upper, lower))
-        if (np.isinf(end) & (np.abs(reduced) > _RESIDUE * magnitude)).any():
-            return -math.inf
-        doubt = (np.diff(self._columns.indptr) + 2) * EPS * magnitude
-        end, other_end = finite_part(end), finite_part(other_end) * (np.abs(reduced) <= doubt)
-        terms = np.r_[y * finite_part(np.where(y > 0, lp.row_lower, lp.row_upper)), reduced * end]
-        error = doubt @ (np.abs(end) + 2 * np.abs(other_end)) + 2 * EPS * np.abs(terms).sum()
-        return math.fsum(terms) - error if math.isfinite(error) else -math.inf
+
+def dual_bound(lp: LP, cost: Array, y: Array, lower: Array, upper: Array) -> float:
+    """What the duals ``y`` prove for ``cost`` within these bounds, less what rounding can add.
+
+    Any duals give a valid bound (Neumaier and Shcherbina, "Safe bounds in linear and mixed-integer
+    linear programming", 2004). Only where a column has no bound is a reduced cost that is a mere
+    residue charged as if the bound were 1.
+    """
+    reduced, magnitude = cost - y @ lp.matrix, np.abs(cost) + np.abs(y) @ abs(lp.matrix)
+    end, other_end = np.where(reduced > 0, (lower, upper), (upper, lower))
+    if (np.isinf(end) & (np.abs(reduced) > _RESIDUE * magnitude)).any():
+        return -math.inf
+    doubt = (np.bincount(lp.matrix.indices, minlength=len(cost)) + 2) * EPS * magnitude
+    end = np.where(np.isinf(end), np.sign(end), end)
+    other_end = finite_part(other_end) * (np.abs(reduced) <= doubt)
+    terms = np.r_[y * finite_part(np.where(y > 0, lp.row_lower, lp.row_upper)), reduced * end]
+    error = doubt @ (np.abs(end) + 2 * np.abs(other_end)) + 2 * EPS * np.abs(terms).sum()
+    return math.fsum(terms[terms != 0]) - error if math.isfinite(error) else -math.inf
 
 
 def has_improving_ray(lp: LP, seconds: float, must_stop: Callable[[], Any]) -> bool:

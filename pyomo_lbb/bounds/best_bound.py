@@ -34,9 +34,12 @@ class BestBound:
         self.x: Array | None = None
         self.history: list[Progress] = []
         self._latest: tuple[float, Certificate] | None = None
-        costs = np.abs(
-            np.r_[problem.Q.data[:: 1 + problem.Q.nnz // _SAMPLED_COSTS], problem.others.cost]
-        )
+        if factors := problem.large_assignment:
+            costs = np.abs(factors.some_costs())
+        else:
+            costs = np.abs(
+                np.r_[problem.Q.data[:: 1 + problem.Q.nnz // _SAMPLED_COSTS], problem.others.cost]
+            )
         # An optimum of zero has no relative distance.
         costs = costs[costs > 0]
         self._floor = (

@@ -9,6 +9,7 @@ import numpy as np
 from pyomo_lbb.backends import highs
 from pyomo_lbb.backends.verdicts import has_improving_ray
 from pyomo_lbb.bounds.admm import engine as admm
+from pyomo_lbb.bounds.assignment_bound import gilmore_lawler_of, gilmore_lawler_seconds
 from pyomo_lbb.bounds.best_bound import BestBound
 from pyomo_lbb.bounds.bound_result import BoundResult
 from pyomo_lbb.bounds.gilmore_lawler import generalized, gilmore_lawler
@@ -113,6 +114,14 @@ def _run(best: BestBound, request: Request) -> Status:
     problem, method = best.problem, request.method
     if not problem.size:
         return _by_highs(best, plan_relaxation(problem, "rlt1"), MatrixSet.empty(0), request)
+    if (factors := problem.large_assignment) and method != "lbb":
+        # It costs next to nothing, and is what remains if the time is too short for more.
+        if best.limits.remaining < gilmore_lawler_seconds(factors) - 0.4:
+            return Status.TIME_LIMIT
+        best.engine, best.iterations = "subproblems", int(method == "gl")
+        best.offer(*gilmore_lawler_of(factors))
+        if method == "gl":
+            return Status.CONVERGED
     if method in ("gl", "ggl"):
         return _by_subproblems(best, request)
     zero_products = request.zero_products
@@ -123,7 +132,7 @@ def _run(best: BestBound, request: Request) -> Status:
     obstacle = _obstacle_to_splitting(problem, matrices, method)
     if obstacle and request.engine == "splitting":
         raise OptionError(f"The splitting engine does not take {obstacle}. Use engine='highs'.")
-    if method == "dnn" or request.engine == "splitting":
+    if method == "dnn" or request.engine == "splitting" or request.cuts:
         return _by_splitting(best, plan, request)
     if request.engine == "auto" and not obstacle and _suits_splitting(problem, plan, request):
         status = _by_splitting(best, plan, request)
@@ -198,7 +207,9 @@ def _smaller_route(
     fits = memory_needed(Layout.of(problem, plan), False) <= request.max_memory
     if fits and not _obstacle_to_splitting(problem, matrices, request.method):
         return f"use {method}engine='splitting'"
-    if _subproblem_bytes(problem) <= request.max_memory and not len(matrices):
+    if (problem.large_assignment or _subproblem_bytes(problem) <= request.max_memory) and not len(
+        matrices
+    ):
         return "use method='gl'" + " with engine='auto'" * (request.engine != "auto")
     return None
 

@@ -31,11 +31,6 @@ BYTES_PER_NONZERO = 300
 _SIMPLEX_NONZEROS = 5_000
 _LARGE_NONZEROS = 20_000
 _FIRST_ORDER_NONZEROS = 80_000
-_NO_OPTIMUM = (
-    highs.ModelStatus.kInfeasible,
-    highs.ModelStatus.kUnbounded,
-    highs.ModelStatus.kUnboundedOrInfeasible,
-)
 
 
 class LPEngine:
@@ -65,7 +60,7 @@ class LPEngine:
                 info.pdlp_iteration_count,
             )
             best.iterations += max(*counts, 0)
-            if status in _NO_OPTIMUM:
+            if status in highs.NO_OPTIMUM:
                 self._offer_infeasibility()
                 if status != highs.ModelStatus.kInfeasible and has_improving_ray(
                     self.lifted.as_lp(), limits.remaining, limits.reason_to_stop

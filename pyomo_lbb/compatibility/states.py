@@ -16,7 +16,7 @@ class BQP:
     def __setstate__(self, state: dict[str, Any]) -> None:
         sign, others = 1 if state["sense"] == "min" else -1, state["_extras"]
         problem = Problem(
-            Q=sign * state["Q"],
+            costs=sign * state["Q"],
             row_products=state["_row_products"],
             row_uncertainty=np.zeros(len(state["lower"])),
             others=replace(others, cost=sign * others.cost),

@@ -10,6 +10,7 @@ import scipy.sparse as sp
 from pyomo_lbb.backends.lp import LP
 from pyomo_lbb.model.definitions import Definition
 from pyomo_lbb.model.feasibility import CONTINUOUS_ABSOLUTE, RowCheck
+from pyomo_lbb.model.kronecker import MAX_SMALL_ORDER, Kronecker
 from pyomo_lbb.support.arrays import Array, Sparse, as_vector, entry_rows
 from pyomo_lbb.support.rounding import EPS
 
@@ -45,8 +46,8 @@ class Problem:
     ``x`` and then ``u``. Algorithms leave the constant out, and :meth:`report` puts it back.
     """
 
-    #: Symmetric, with the linear costs on its diagonal.
-    Q: Sparse
+    #: ``Q`` itself, or the two matrices of an assignment problem that it is the product of.
+    costs: Sparse | Kronecker
     A: Sparse
     lower: Array
     upper: Array
@@ -65,12 +66,14 @@ class Problem:
     definitions: tuple[Definition, ...] = ()
 
     @classmethod
-    def of_binaries(cls, Q: Sparse, A: Sparse, lower: Array, upper: Array, **rest: Any) -> Self:
+    def of_binaries(
+        cls, Q: Sparse | Kronecker, A: Sparse, lower: Array, upper: Array, **rest: Any
+    ) -> Self:
         """A problem with linear rows and no other variables."""
         count, size = A.shape
         rest = {"row_uncertainty": np.zeros(count), "others": OtherVariables.none(count), **rest}
         products = sp.csr_array((count, size * size))
-        return cls(Q=Q, A=A, lower=lower, upper=upper, row_products=products, **rest)
+        return cls(costs=Q, A=A, lower=lower, upper=upper, row_products=products, **rest)
 
     def __post_init__(self) -> None:
         for value in (*vars(self).values(), *vars(self.others).values()):
@@ -88,6 +91,22 @@ class Problem:
 
     def __str__(self) -> str:
         return f"{self.name!r}: {self.sense}, {self.size} binaries, {len(self.lower)} rows"
+
+    @cached_property
+    def Q(self) -> Sparse:
+        """Symmetric, with the linear costs on its diagonal."""
+        if not isinstance(self.costs, Kronecker):
+            return self.costs
+        Q = self.costs.expanded()
+        Q.sum_duplicates()
+        Q.data.flags.writeable = False
+        return Q
+
+    @property
+    def large_assignment(self) -> Kronecker | None:
+        """The two matrices, where ``Q`` is too large to form without need."""
+        is_large = isinstance(self.costs, Kronecker) and self.costs.order > MAX_SMALL_ORDER
+        return self.costs if is_large else None
 
     @property
     def size(self) -> int:
@@ -107,6 +126,8 @@ class Problem:
 
     def cost_at(self, point: Array) -> float:
         x = point[: self.size]
+        if factors := self.large_assignment:
+            return factors.cost_at(x)
         return float(x @ (self.Q @ x) + self.others.cost @ point[self.size :])
 
     def is_feasible(self, point: Array) -> bool:
@@ -147,11 +168,11 @@ class Problem:
         return self.extended(as_vector(given, len(self.written), label))
 
     def with_costs(self, Q: Sparse) -> Self:
-        return replace(self, Q=Q)
+        return replace(self, costs=Q)
 
     def without_costs(self) -> Self:
         others = replace(self.others, cost=0 * self.others.cost)
-        return replace(self, Q=sp.csr_array((self.size, self.size)), others=others)
+        return replace(self, costs=sp.csr_array((self.size, self.size)), others=others)
 
     @property
     def all_costs(self) -> Array:

@@ -101,8 +101,7 @@ def extract(
     check_time: Callable[[], None] = lambda: None,
 ) -> Extraction:
     """Read ``model``. Binaries in ``include`` become variables even if unused or fixed."""
-    check_is_model(model)
-    _refuse_unknown_components(model)
+    check_components(model)
     objective = single_objective(model, needs_objective)
     # A Reference shows a component a second time.
     constraints = list(ComponentSet(model.component_data_objects(Constraint, active=True)))
@@ -198,7 +197,8 @@ def _declared_variables(root: Any) -> Iterator[Any]:
                 blocks.extend(component.values())
 
 
-def _refuse_unknown_components(model: Any) -> None:
+def check_components(model: Any) -> None:
+    check_is_model(model)
     for suffix in model.model().component_objects(Suffix, active=True):
         if suffix.local_name in ("sosno", "ref") and suffix.export_enabled() and len(suffix):
             raise ModelError(

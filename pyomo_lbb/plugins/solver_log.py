@@ -10,12 +10,12 @@ from pyomo_lbb.support.progress import Progress, relative_gap
 class SolverLog:
     """A table of a search's progress: a line for each new incumbent, and one every few seconds."""
 
-    def __init__(self, streams: Sequence[Any], title: str) -> None:
+    def __init__(self, streams: Sequence[Any], title: str, counted: str = "nodes") -> None:
         self._streams, self._due = streams, 0.0
         self._lines: list[str] = []
         self._incumbent: float | None = None
         self._write(f"pyomo_lbb: {printable(title)}")
-        self._write(f"{'seconds':>9} {'nodes':>8} {'incumbent':>16} {'bound':>16} {'gap':>9}")
+        self._write(f"{'seconds':>9} {counted:>8} {'incumbent':>16} {'bound':>16} {'gap':>9}")
 
     def show(self, progress: Progress) -> None:
         if progress.seconds >= self._due or progress.incumbent != self._incumbent:

@@ -14,6 +14,7 @@ import scipy.sparse as sp
 
 from pyomo_lbb.errors import ModelError
 from pyomo_lbb.model.problem import Problem
+from pyomo_lbb.proof.assignments import assignment_minimum
 from pyomo_lbb.proof.certificate import Certificate
 from pyomo_lbb.proof.other_variables import least_cost_of_others
 from pyomo_lbb.proof.products import cut_terms, side_terms
@@ -63,6 +64,11 @@ def proved_minimum(
     """
     weights = _checked(problem, certificate)
     y, Y, V, Omega, Lambda, F, M, cuts, cut_weights, side_products = weights
+    is_simple = not certificate.infeasible and all(part is None for part in weights[2:])
+    if is_simple and (factors := problem.large_assignment):
+        minimum = assignment_minimum(problem, factors, y, Y.toarray() if sp.issparse(Y) else Y)
+        if minimum is not None:
+            return minimum
     A, size, weight = problem.A, problem.size, 0 if certificate.infeasible else 1
     rows = _Rows(problem)
     if (rows.lower > rows.upper).any():

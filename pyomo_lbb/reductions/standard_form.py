@@ -59,7 +59,7 @@ def standard_form(program: Program) -> StandardForm:
     A = from_entries(value[squares], row[squares], i[squares], (count, size))
     keys = pair_keys(i[mixed], j[mixed], size)
     problem = Problem(
-        Q=sign * symmetric_costs(Q, program.cost[binaries]),
+        costs=sign * symmetric_costs(Q, program.cost[binaries]),
         A=sp.csr_array(program.matrix[:, binaries] + A),
         lower=program.lower,
         upper=program.upper,

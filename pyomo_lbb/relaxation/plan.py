@@ -66,6 +66,8 @@ def plan_relaxation(
 def uncapped_product(problem: Problem, plan: Plan) -> tuple[int, int] | None:
     """A product that improves the objective and that no row is known to cap, if there is one."""
     loose = np.flatnonzero(np.isinf(plan.implied_upper) & ~plan.boxed & ~plan.fixed)
+    if not len(loose):
+        return None
     costs = problem.Q[loose][:, loose].tocoo()
     for entry in np.flatnonzero((costs.data < 0) & (costs.row < costs.col))[:1]:
         return int(loose[costs.row[entry]]), int(loose[costs.col[entry]])

@@ -55,7 +55,7 @@ def part_of(problem: Problem, entries: Array, rows: Array) -> Problem:
     i, j = np.searchsorted(binaries, np.divmod(products.indices.astype(np.int64), max(size, 1)))
     return replace(
         part,
-        Q=problem.Q[binaries][:, binaries],
+        costs=problem.Q[binaries][:, binaries],
         A=part.A[:, binaries],
         row_products=sp.csr_array(
             (products.data, i * count + j, products.indptr), (len(rows), count**2)

@@ -89,7 +89,7 @@ class Restrictor:
         is_live = (most > least) | ~problem.is_binary_linear
         rows = np.flatnonzero(is_live & (np.isfinite(lower) | np.isfinite(upper)))
         left = Problem(
-            Q=sp.csr_array(Q),
+            costs=sp.csr_array(Q),
             A=A[rows],
             lower=lower[rows],
             upper=upper[rows],

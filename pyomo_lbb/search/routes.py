@@ -11,6 +11,7 @@ from pyomo_lbb.proof.verify import proved_minimum
 from pyomo_lbb.search import policy
 from pyomo_lbb.search.components import Components, component_labels
 from pyomo_lbb.search.elimination import solve_by_elimination
+from pyomo_lbb.search.large_assignment import start_large_assignment
 from pyomo_lbb.search.milp.handover import find_point, is_well_scaled, solve_as_milp
 from pyomo_lbb.search.parts import Context
 from pyomo_lbb.search.state import SearchState
@@ -27,6 +28,9 @@ def run(search: SearchState) -> Status:
     """A limit raises ``Stop``."""
     problem = search.problem
     _bound_trivially(search)
+    if factors := problem.large_assignment:
+        start_large_assignment(search, factors)
+        return search.verdict if search.is_closed else _run_connected(search)
     if has_ray(problem, search.limits):
         return _if_feasible(search)
     if search.settings.engine != "highs" and problem.size > ALWAYS_SEARCHED:

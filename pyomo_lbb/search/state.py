@@ -7,12 +7,13 @@ import numpy as np
 
 from pyomo_lbb.model.problem import Problem
 from pyomo_lbb.search.continuous import ContinuousPart
+from pyomo_lbb.search.cost_profile import cost_profile
 from pyomo_lbb.search.settings import Settings
 from pyomo_lbb.search.statistics import Statistics
 from pyomo_lbb.support.arrays import Array
 from pyomo_lbb.support.limits import Limits, Stop
 from pyomo_lbb.support.progress import Progress, Status
-from pyomo_lbb.support.rounding import EPS, MAX_EXACT, is_whole, telling_magnitude
+from pyomo_lbb.support.rounding import EPS
 
 DEFAULT_REL_GAP = 1e-6
 #: Beside a heavy penalty the search aims at this share of an ordinary cost, as far as it can see.
@@ -20,7 +21,6 @@ _ORDINARY_SHARE, _LEAST_REL_GAP = 1e-2, 1e-13
 #: A gap that rounding in the costs leaves is shown from the first share of the objective, and keeps
 #: the result from being optimal past the second.
 _VISIBLE_NOISE, _MAX_NOISE = 1e-12, 1e-4
-_MAX_DECIMALS = 6
 
 
 class SearchState:
@@ -37,19 +37,8 @@ class SearchState:
         self.obstacle = ""
         self.statistics, self.reductions = statistics, tuple[str, ...]()
         self.history: list[Progress] = []
-        others, signed = problem.others, problem.all_costs
-        costs = np.abs(signed[signed != 0])
-        #: The cost of every point is within ``_blur`` of a multiple of ``step``, unless that is 0.
-        self.step, self._blur = 0.0, 0.0
-        if not others.cost[~others.integer].any():
-            reach = np.maximum(np.abs(others.lower), np.abs(others.upper))[others.cost != 0]
-            self.step, self._blur = _lattice(costs, min(reach.max(initial=1), 1e6))
-        #: The size of the costs that are no penalties.
-        self.ordinary, self._is_settling = telling_magnitude(costs), False
-        self._gains = -float(signed[signed < 0].sum())
-        is_exact = is_whole(costs).all() and costs.sum() < MAX_EXACT
-        #: The most by which the cost of a binary point, summed in any order, can be off.
-        self.cost_error = 0.0 if is_exact else (problem.size + 4) * EPS * float(costs.sum())
+        self.step, self._blur, self.ordinary, self._gains, self.cost_error = cost_profile(problem)
+        self._is_settling = False
 
     @property
     def allowed_gap(self) -> float:
@@ -180,30 +169,11 @@ class SearchState:
     def _cost(self, point: Array) -> float:
         """Summed exactly, since penalties may cancel."""
         problem, ones = self.problem, np.flatnonzero(point[: self.problem.size])
+        if problem.large_assignment:
+            return problem.cost_at(point)
         rows, others = problem.Q[ones], problem.others.cost * point[problem.size :]
         return math.fsum(np.r_[rows.data[point[rows.indices] == 1], others])
 
     def _note(self) -> None:
         self.history.append(self.progress)
         self.limits.report(self.history[-1])
-
-
-def _lattice(costs: Array, reach: float) -> tuple[float, float]:
-    """The greatest decimal that divides all costs, and the most by which a sum can miss it.
-
-    ``reach`` is the largest value of an integer that has a cost.
-    """
-    if not len(costs):
-        return 1.0, 0.0
-    total = float(costs.sum())
-    # Decimals are counted from the largest cost, or from the point, whichever comes later.
-    for decimals in range(_MAX_DECIMALS + 1 + max(-math.floor(math.log10(costs.max())), 0)):
-        if decimals > 300 or total * 10.0**decimals > 2.0**52:
-            break
-        scaled = costs * 10.0**decimals
-        if (np.abs(scaled - np.round(scaled)) <= 4 * EPS * scaled).all():
-            step = float(np.gcd.reduce(np.round(scaled).astype(np.int64))) / 10.0**decimals
-            is_exact = not decimals and (costs == np.round(costs)).all()
-            blur = 0.0 if is_exact else (16 + 2 * math.sqrt(len(costs))) * EPS * total * reach
-            return (step, blur) if step > 100 * blur else (0.0, 0.0)
-    return 0.0, 0.0

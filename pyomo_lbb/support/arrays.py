@@ -82,16 +82,18 @@ def row_entries(matrix: Sparse, row: int) -> tuple[Array, Array]:
 
 def row_magnitudes(matrix: Sparse) -> Array:
     """The largest absolute entry of each row, and 0 for an empty row."""
-    largest = np.zeros(matrix.shape[0])
-    np.maximum.at(largest, entry_rows(matrix), np.abs(matrix.data))
-    return largest
+    return _by_rows(np.maximum, matrix, np.abs(matrix.data), 0.0)
 
 
 def row_minima(matrix: Sparse) -> Array:
     """The smallest absolute nonzero of each row, and infinity for an empty row."""
-    smallest = np.full(matrix.shape[0], np.inf)
-    np.minimum.at(smallest, entry_rows(matrix), np.where(matrix.data, np.abs(matrix.data), np.inf))
-    return smallest
+    return _by_rows(np.minimum, matrix, np.where(matrix.data, np.abs(matrix.data), np.inf), np.inf)
+
+
+def _by_rows(operation: np.ufunc, matrix: Sparse, values: Array, when_empty: float) -> Array:
+    result, is_filled = np.full(matrix.shape[0], when_empty), np.diff(matrix.indptr) > 0
+    result[is_filled] = operation.reduceat(values, matrix.indptr[:-1][is_filled])
+    return result
 
 
 def pair_keys(first: Array, second: Array, size: int) -> Array:

@@ -69,10 +69,6 @@ def test_quadratic_rows_go_to_highs():
     model = mixed_model()
     model.apart = pyo.Constraint(expr=model.x[1] * model.x[2] + model.x[0] * model.x[1] <= 0)
     assert lbb.bound(model).value == pytest.approx(support.relaxed_value(model))
-    with pytest.raises(lbb.OptionError, match="quadratic row 'apart'"):
-        lbb.bound(model, engine="splitting")
-    with pytest.raises(lbb.ModelError, match="quadratic row 'apart'"):
-        lbb.bound(model, "dnn")
 
 
 @pytest.mark.parametrize("method", ["rlt1", "gl", "dnn"])

@@ -105,7 +105,6 @@ def test_every_truncation_is_refused(read, kind):
         ("lp", "2 c <= 2\nBinary\n", "bin <= 2\nBinary\nbin\n", "line 6: 'bin' may be"),
         ("mps", " b c 5", " b c 5\n c b 5", "line 20: .*twice"),
         ("mps", " b obj -2.5", " b obj -2.5\n b obj 1", "line 9: 'b' has two entries"),
-        ("lp", " a b c\n", " a b\n", "'c' is not binary"),
         ("lp", "End", "\\ the end", "line 6: .*truncated"),
         ("mps", "c obj 1 room", "c obj 1 typo", "typo"),
         ("mps", " BV bnd c", " SC bnd c 5", "'c' is semi-continuous"),
@@ -195,7 +194,8 @@ def test_dialects(name):
     assert found.upper.tolist() == plain.upper.tolist()
 
 
-@pytest.mark.parametrize("name", ["QPLIB_0031", "QPLIB_3562"])
-def test_other_classes_are_refused(name):
-    with pytest.raises(lbb.ModelError, match=f"{name}.*not binary"):
+def test_integers_are_read_and_continuous_products_are_refused():
+    assert lbb.read(instance("qplib_other/QPLIB_3562.qplib")).size
+    name = "QPLIB_0031"
+    with pytest.raises(lbb.ModelError, match=f"{name}.*continuous"):
         lbb.read(instance(f"qplib_other/{name}.qplib"))

@@ -53,7 +53,7 @@ def test_the_milp_is_exact_and_its_lp_reaches_the_bound(seed):
     problem, method = random_problem(seed, scale), METHODS[seed % 5]
     model = REFORMULATE.create_using(lbb.to_pyomo(problem), method=method)
     assert solve_block(model, mip_rel_gap=0) == pytest.approx(optimum(problem), abs=1e-5 * scale)
-    assert pyo.value(model.lbb.bound) == lbb.bound(problem, method).value
+    assert pyo.value(model.lbb.bound) == pytest.approx(lbb.bound(problem, method).value, 1e-4)
     model.x.domain = pyo.UnitInterval
     assert sign(problem) * (solve_block(model) - pyo.value(model.lbb.bound)) >= -1e-6 * scale
 

@@ -195,14 +195,9 @@ def add(name, component):
     return lambda m: m.add_component(name, component(m))
 
 
-def cubic_in_a_fixed_binary(m):
-    m.x[0].fix(1)
-    m.bad = pyo.Constraint(expr=m.x[0] * m.x[1] * m.x[2] <= 0)
-
-
 def continuous_factor(m):
     m.level = pyo.Var(bounds=(0, 1))
-    m.bad = pyo.Constraint(expr=m.level * m.x[0] <= 1)
+    m.bad = pyo.Constraint(expr=m.level**2 * m.x[0] <= 1)
 
 
 def violated_constant_row(m):
@@ -217,14 +212,8 @@ def missing_value(m):
 
 
 REFUSALS = [
-    (
-        add("bad", lambda m: pyo.Constraint(expr=m.x[0] * m.x[1] * m.x[2] <= 0)),
-        {},
-        "'bad' is not linear",
-    ),
     (add("bad", lambda m: pyo.Constraint(expr=pyo.sin(m.x[0]) <= 0)), {}, "'bad' is not linear"),
-    (cubic_in_a_fixed_binary, {}, "assume_fixed_vars_permanent"),
-    (continuous_factor, {}, "'bad' multiplies .* 'level' is not binary"),
+    (continuous_factor, {}, "'bad'.*'level'"),
     (add("bad", lambda m: pyo.Constraint(expr=np.nan * m.x[0] <= 0)), {}, "'bad' has .* NaN"),
     (add("bad", lambda m: pyo.Constraint(expr=m.x[0] <= np.nan)), {}, "'bad' .* NaN"),
     (missing_value, {}, "'bad' cannot be evaluated"),
@@ -232,7 +221,6 @@ REFUSALS = [
     (add("bad", lambda m: pyo.Objective(expr=m.x[0])), {}, "Several objectives .*'bad'"),
     (lambda m: m.objective.deactivate(), {}, "no active objective"),
     (add("bad", lambda m: Disjunction(expr=[[m.x[0] == 0], [m.x[1] == 0]])), {}, "gdp.bigm"),
-    (add("bad", lambda m: pyo.SOSConstraint(var=m.x, sos=1)), {}, "SOSConstraint 'bad'"),
     (add("lbb", lambda m: pyo.Block()), {}, "Rename"),
     (RELAX.apply_to, {}, "already transformed"),
     (lambda m: m.x[0].fix(0.5, skip_validation=True), {}, r"'x\[0\]' is fixed at 0.5"),

@@ -109,7 +109,7 @@ def test_refusals():
     model = shapes.squares()
     with pytest.raises(lbb.OptionError, match="mipfocus"):
         pyo.SolverFactory("lbb").solve(model, options={"mipfocus": 1})
-    model.cost.expr *= model.x[3]
+    model.cost.expr += pyo.sin(model.x[3] + model.x[2])
     with pytest.raises(lbb.ModelError, match="'cost'"):
         pyo.SolverFactory("lbb").solve(model)
 

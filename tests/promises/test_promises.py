@@ -1,6 +1,6 @@
 """What a release offered still works, and what users stored with it still opens.
 
-Each folder beside this file was written by the commit that it is named after.
+Each folder beside this file is in the formats of the commit that it is named after.
 """
 
 import gzip
@@ -9,6 +9,7 @@ import pickle
 import shutil
 from pathlib import Path
 
+import numpy as np
 import pyomo.environ as pyo
 import pytest
 
@@ -39,6 +40,12 @@ def test_certificates(name):
     certificate = lbb.Certificate.load(SAMPLES / f"{name}.npz")
     proved = lbb.verify(models.CERTIFIED[name][0](), certificate)
     assert proved == pytest.approx(VALUES[name], rel=1e-8)
+
+
+def test_a_certificate_with_cuts():
+    certificate = lbb.Certificate.load(SAMPLES.with_name("105c611") / "cuts.npz")
+    complete_graph = lbb.BQP(np.ones((5, 5)) - 5 * np.eye(5))
+    assert -6.01 < lbb.verify(complete_graph, certificate) <= -6
 
 
 def test_a_study_resumes(tmp_path, monkeypatch):

@@ -57,7 +57,7 @@ def test_damaged_files_are_refused_or_unharmed(saved):
 
 def test_newer_formats_pickles_and_absurd_sizes_are_refused(saved):
     arrays = dict(np.load(saved))
-    np.savez(saved, **{**arrays, "version": 2})
+    np.savez(saved, **{**arrays, "version": 3})
     with pytest.raises(lbb.FormatError, match="Upgrade"):
         lbb.Certificate.load(saved)
     np.savez(saved, **{**arrays, "y": np.array([print], object)})

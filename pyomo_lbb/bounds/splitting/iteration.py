@@ -78,8 +78,12 @@ class Iteration:
         return self.step.binaries(self._W)
 
     @property
+    def W(self) -> Array:
+        return self.step.unpack(self._W)
+
+    @property
     def X(self) -> Array:
-        return self.step.unpack(self._W)[self.lifting.x, self.lifting.x].astype(float)
+        return self.W[self.lifting.x, self.lifting.x].astype(float)
 
     def run(self, most: int) -> Estimate:
         """Make up to ``most`` steps. Afterwards the iterate can be read."""
@@ -119,7 +123,7 @@ class Iteration:
 
     def iterate(self) -> Iterate:
         Z = self.step.raw_cost - self.step.unpack((self._W - self._state) / self.sigma)
-        W = self.step.unpack(self._W).astype(np.float32)
+        W = self.W.astype(np.float32)
         return Iterate(W, Z.astype(np.float32), self.sigma, self.lifting.unit)
 
     def sharpen(self) -> None:

@@ -262,7 +262,8 @@ def reflect_ties(
         projected, on_diagonal = min(max(edge, bounds[0, j]), bounds[1, j]), 0.0
         if places[2, j] >= 0:
             diagonal = state[places[2, j]]
-            x = min(max((2 * one * edge + diagonal) / (2 * one * one + 1), 0.0), 1.0)
+            x = (2 * one * edge + diagonal) / (2 * one * one + 1)
+            x = min(max(x, bounds[0, j] / one), bounds[1, j] / one)
             projected, on_diagonal = one * x, 2 * (x - diagonal)
             state[places[2, j]] += on_diagonal
         tile[lane] = on_edge = 2 * (projected - edge)

@@ -40,7 +40,9 @@ class Layout:
     def of(cls, problem: Problem, plan: Plan) -> "Layout":
         is_equality = plan.multiplied & (problem.lower == problem.upper)
         sides = sides_of(problem, plan.multiplied & ~is_equality)
-        passive = np.flatnonzero(problem.has_others)
+        is_limited = np.isfinite(problem.lower) | np.isfinite(problem.upper)
+        is_filled = problem.has_others | (np.diff(problem.A.indptr) > 0)
+        passive = np.flatnonzero(~plan.multiplied & ~problem.is_quadratic & is_limited & is_filled)
         return cls(
             problem.size,
             np.flatnonzero(plan.complemented if len(sides) else plan.boxed),

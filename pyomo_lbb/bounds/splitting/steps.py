@@ -54,7 +54,10 @@ class PlainStep:
         W = np.maximum(V, self._floor, out=out)
         W *= self._is_used
         first = V.take(self._places[0])
-        tied = np.clip((2 * one * first[x] + self.binaries(V)) / (2 * one**2 + 1), 0, 1)
+        tied = np.clip(
+            (2 * one * first[x] + self.binaries(V)) / (2 * one**2 + 1),
+            *self.lifting.bounds[:, x] / one,
+        )
         first = np.clip(first, *self.lifting.bounds)
         first[x] = one * tied
         W.put(self._places[:2], first)

@@ -92,7 +92,7 @@ class Assignment:
             costs[:, self.first, self.second] = R[:, batch].T
             each, row, column = np.arange(len(batch)), self.first[batch], self.second[batch]
             costs[each, row, column] = 0
-            duals, _ = _solve(costs)
+            duals, _ = solve_assignments(costs)
             # Every other entry of these two rows is a zero product.
             duals[each, row] = duals[each, n + column] = 0
             Y[np.ix_(self.choices.rows[self.order], batch)] = self._unscaled(duals).T
@@ -103,7 +103,7 @@ class Assignment:
         n = len(self.order) // 2
         costs = np.full((1, n, n), np.inf)
         costs[0, self.first, self.second] = linear
-        duals, matched = _solve(costs)
+        duals, matched = solve_assignments(costs)
         y = np.zeros(len(self.choices.problem.lower))
         y[self.choices.rows[self.order]] = self._unscaled(duals)[0]
         x = 1.0 * (matched[0, self.first] == self.second)
@@ -117,7 +117,7 @@ def _touching(ends: Array, marked: Array) -> Array:
     return np.bincount(ends[marked[ends].any(axis=1)].ravel(), None, len(marked)) > 0
 
 
-def _solve(costs: Array) -> tuple[Array, Array]:
+def solve_assignments(costs: Array) -> tuple[Array, Array]:
     """For a stack of assignment problems: duals of rows then columns, and each row's column.
 
     Infinite costs become large ones. SciPy gives no duals, so they come from Bellman-Ford rounds.

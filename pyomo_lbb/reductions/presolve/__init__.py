@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from pyomo_lbb.model.kronecker import Kronecker
 from pyomo_lbb.model.problem import Problem
 from pyomo_lbb.reductions.presolve import conflicts, dual, integers, rows, slacks, substitution
 from pyomo_lbb.reductions.presolve.step import Inapplicable, Reduced, Reduction
@@ -80,6 +81,8 @@ def presolve(
 ) -> Presolved:
     """After each success it starts over, so a later reduction sees what the earlier ones leave."""
     done = Presolved(problem)
+    if isinstance(problem.costs, Kronecker):  # its rows are those of an assignment and no others
+        return done
     for _ in range(_MAX_ROUNDS * len(reductions)):
         before = done
         for reduction in reductions:

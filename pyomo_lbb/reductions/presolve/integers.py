@@ -42,7 +42,7 @@ def with_bits(
     Q.resize((wider, wider))
     problem = replace(
         problem,
-        Q=Q,
+        costs=Q,
         A=sp.hstack([problem.A, added], format="csr"),
         row_products=sp.csr_array(
             (products.data, i * wider + j, products.indptr), (len(problem.lower), wider**2)

@@ -139,7 +139,7 @@ def with_added_costs(
     is_exact = (terms * 4 == np.round(terms * 4)).all() and np.abs(terms).sum() < MAX_EXACT / 16
     error = 0.0 if is_exact else depth * EPS * float(np.abs(terms).sum())
     total = problem.constant + problem.sign * float(constant.sum())
-    return replace(problem, Q=sp.csr_array(problem.Q + added), constant=total), error
+    return replace(problem, costs=sp.csr_array(problem.Q + added), constant=total), error
 
 
 def with_shifted_sides(

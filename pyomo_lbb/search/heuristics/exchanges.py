@@ -1,59 +1,76 @@
-"""Tabu search over the exchanges in an assignment.
+"""Assignments by short tabu searches, each from a cross of two good ones.
 
-See Taillard, "Robust taboo search for the quadratic assignment problem" (1991).
+See Benlic and Hao, "Memetic search for the quadratic assignment problem" (2015).
 """
+
+from collections.abc import Callable
 
 import numpy as np
 
+from pyomo_lbb.model.kronecker import Kronecker
+from pyomo_lbb.search.heuristics.exchange_kernels import exchange_by_costs, exchange_by_factors
 from pyomo_lbb.search.parts import Context
 from pyomo_lbb.support.arrays import Array
-from pyomo_lbb.support.kernels import Kernel
+from pyomo_lbb.support.limits import Limits
 
-#: A call of the kernel looks at about this many exchanges.
-_EXCHANGES_AT_ONCE = 2_000_000
+_POPULATION = 16
+#: The steps of one tabu search, for each item.
+_STEPS_PER_ITEM = 6
+#: From an assignment and the tenures to a better one and its cost.
+Improve = Callable[[Array, Array], tuple[Array, float]]
 
 
-@Kernel
-def _exchange(
-    Q: Array, table: Array, held: Array, gradient: Array, free_from: Array, best: Array,
-    costs: Array, tenures: Array, first_step: int,
-) -> None:  # fmt: skip
-    """``table[i, k]`` is the binary that gives k to i, or -1, and ``held[i]`` is what i has.
+class Population:
+    def __init__(self, improve: Improve, limits: Limits) -> None:
+        self._improve, self._limits, self._random = improve, limits, np.random.default_rng(0)
+        self._members: list[tuple[float, Array]] = []
+        self._failures = 0
 
-    ``gradient[j]`` is what ``x_j = 1`` adds. ``costs`` holds the present cost and the best one.
-    """
-    n = len(held)
-    for turn in range(len(tenures)):
-        step, least, pair = first_step + turn, np.inf, (-1, -1)
-        for i in range(n):
-            a = table[i, held[i]]
-            for j in range(i + 1, n):
-                b, c, d = table[j, held[j]], table[i, held[j]], table[j, held[i]]
-                if c < 0 or d < 0:
-                    continue
-                change = (
-                    gradient[c] + gradient[d] - gradient[a] - gradient[b] + 2 * (Q[a, b] + Q[c, d])
-                )
-                if costs[0] + change >= costs[1]:
-                    if free_from[c] > step and free_from[d] > step:
-                        continue
-                    # A place that was not tried for long is forced, which moves the search on.
-                    change -= 1e300 * (max(free_from[c], free_from[d]) < step - 4 * n * n)
-                if change < least:
-                    least, pair = change, (i, j)
-        i, j = pair
-        if i < 0:
-            continue
-        a, b, c, d = table[i, held[i]], table[j, held[j]], table[i, held[j]], table[j, held[i]]
-        costs[0] += gradient[c] + gradient[d] - gradient[a] - gradient[b] + 2 * (Q[a, b] + Q[c, d])
-        held[i], held[j] = held[j], held[i]
-        free_from[a], free_from[b] = step + tenures[turn], step + tenures[turn - 1]
-        for k in range(len(gradient)):
-            gradient[k] += 2 * (Q[c, k] + Q[d, k] - Q[a, k] - Q[b, k])
-        if costs[0] < costs[1]:
-            costs[1] = costs[0]
-            for k in range(n):
-                best[k] = held[k]
+    def best_after(self, held: Array, steps_per_item: int) -> Array:
+        """Add ``held``, and breed for so many steps in all."""
+        for turn in range(max(steps_per_item // _STEPS_PER_ITEM, 1)):
+            if turn and self._limits.reason_to_stop():
+                break
+            start, n = self._child(len(held)) if turn else held.copy(), len(held)
+            tenures = (n * (0.1 + self._random.random(_STEPS_PER_ITEM * n))).astype(np.int64)
+            self._admit(*self._improve(start, tenures))
+        return self._members[0][1]
+
+    def _child(self, n: int) -> Array:
+        random = self._random
+        if len(self._members) < _POPULATION:
+            return random.permutation(n)
+        first, second = (self._members[k][1] for k in random.permutation(_POPULATION)[:2])
+        child = np.where(random.random(n) < 0.5, first, second)
+        is_repeat = np.ones(n, bool)
+        is_repeat[np.unique(child, return_index=True)[1]] = False
+        child[is_repeat] = random.permutation(np.flatnonzero(np.bincount(child, minlength=n) == 0))
+        return child
+
+    def _admit(self, held: Array, cost: float) -> None:
+        """A near copy takes the place of its like, so that the members stay apart."""
+        members, self._failures = self._members, self._failures + 1
+        like = next(
+            (k for k, (c, m) in enumerate(members) if c == cost or (m == held).mean() > 0.8), None
+        )
+        if like is None and len(members) < _POPULATION:
+            members.append((cost, held))
+        elif cost < members[place := -1 if like is None else like][0]:
+            members[place], self._failures = (cost, held), 0
+        members.sort(key=lambda member: member[0])
+        if self._failures > 6 * _POPULATION:  # it has converged, and starts anew beside its best
+            self._members, self._failures = members[:1], 0
+
+
+def by_factors(costs: Kronecker) -> Improve:
+    F = np.array(costs.flow, float)
+
+    def improve(held: Array, tenures: Array) -> tuple[Array, float]:
+        D, best = np.ascontiguousarray(costs.distance[held][:, held], float), held.copy()
+        cost = float((F * D).sum())
+        return best, cost - exchange_by_factors(F, D, F @ D.T + F.T @ D, held, best, tenures)
+
+    return improve
 
 
 class Exchanges:
@@ -62,30 +79,34 @@ class Exchanges:
 
     @staticmethod
     def suits(context: Context) -> bool:
-        is_pure = context.problem.is_binary_linear.all()
-        return bool(is_pure and context.subproblems.assignment and context.may_compile(_exchange))
+        problem = context.problem
+        if not (problem.is_binary_linear.all() and (assignment := context.subproblems.assignment)):
+            return False
+        is_complete = problem.size == (len(assignment.order) // 2) ** 2
+        return is_complete and context.may_compile(exchange_by_costs)
 
     def __init__(self, context: Context) -> None:
         assignment = context.subproblems.assignment
         assert assignment
-        self._assignment, self._limits = assignment, context.search.limits
-        self._diagonal, self._random = context.problem.Q.diagonal(), np.random.default_rng(0)
+        self._assignment, self._diagonal = assignment, context.problem.Q.diagonal()
         self._Q = np.where(context.subproblems.excluded, 0, context.restrictor.costs)
         self._table = np.full((len(assignment.order) // 2,) * 2, -1)
         self._table[assignment.first, assignment.second] = np.arange(context.problem.size)
+        self._population = Population(self._improve, context.search.limits)
 
     def propose(self, x: Array, steps: int) -> Array:
-        n, ones = len(self._table), np.flatnonzero(x)
-        held = np.zeros(n, np.int64)
+        held, ones = np.zeros(len(self._table), np.int64), np.flatnonzero(x)
         held[self._assignment.first[ones]] = self._assignment.second[ones]
-        gradient, best = self._diagonal + 2 * self._Q[ones].sum(axis=0), held.copy()
-        state = held, gradient, self._random.integers(-n * n, 0, len(x)), best, np.zeros(2)
-        batch, total = max(2 * _EXCHANGES_AT_ONCE // n**2, 1), steps * n
-        for step in range(0, total, batch):
-            if self._limits.reason_to_stop():
-                break
-            tenures = (n * (0.2 + 1.5 * self._random.random(min(batch, total - step)))).astype(
-                np.int64
-            )
-            _exchange(self._Q, self._table, *state, tenures, step)
-        return np.bincount(self._table[np.arange(n), best], minlength=len(x)).astype(float)
+        return (
+            np.bincount(self._ones(self._population.best_after(held, steps)), minlength=len(x))
+            * 1.0
+        )
+
+    def _ones(self, held: Array) -> Array:
+        return self._table[np.arange(len(held)), held]
+
+    def _improve(self, held: Array, tenures: Array) -> tuple[Array, float]:
+        ones, best = self._ones(held), held.copy()
+        gradient = self._diagonal + 2 * self._Q[ones].sum(axis=0)
+        cost = float((gradient + self._diagonal)[ones].sum() / 2)
+        return best, cost - exchange_by_costs(self._Q, self._table, gradient, held, best, tenures)

@@ -1,0 +1,322 @@
+"""Solve the LP of ``lbb.relax``, as it stands after its user's edits, with the splitting engine.
+
+The engine takes any costs, bounds on x, zeros in X and further rows on x. It passes over all else.
+Its answer is judged against the LP itself, so an edit that matters makes it fail, never err.
+"""
+
+import math
+from contextlib import closing
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from pyomo_lbb.backends import highs
+from pyomo_lbb.backends.lp import LP, cost_unit, finite_part
+from pyomo_lbb.backends.lp_solution import Judge, LPSolution
+from pyomo_lbb.bounds.duals import duals_with_margin
+from pyomo_lbb.bounds.identity import Identity
+from pyomo_lbb.bounds.splitting.engine import memory_needed
+from pyomo_lbb.bounds.splitting.iteration import Iterate
+from pyomo_lbb.bounds.splitting.lifting import Layout, Lifting
+from pyomo_lbb.bounds.splitting.run import Run, has_time_for
+from pyomo_lbb.bounds.subproblems import Subproblems
+from pyomo_lbb.model.problem import OtherVariables, Problem
+from pyomo_lbb.relaxation.plan import Plan, uncapped_product
+from pyomo_lbb.structure.sides import sides_of, signed_rows
+from pyomo_lbb.support.arrays import Array, entry_rows
+from pyomo_lbb.support.limits import Limits, Stop
+from pyomo_lbb.support.progress import Status
+
+#: HiGHS solves an LP with fewer nonzeros at once, and exactly.
+SMALL_NONZEROS = 12_000
+_MAX_STEPS, _ROWS_PER_BINARY = 40_000, 10
+#: The engine gives up once its own doubt is this far within the gap and the LP still disagrees.
+_HOPELESS = 1e-3
+
+
+class Family(NamedTuple):
+    """The LP's ``rows`` are ``weight`` times the rows of a family of ``relaxation.lifted``."""
+
+    labels: Array
+    rows: Array
+    weight: float = 1.0
+
+
+@dataclass(frozen=True)
+class Lifted:
+    """Where the parts of a relaxation are in an LP. Pair k is ``X[first[k], second[k]]``."""
+
+    problem: Problem
+    plan: Plan
+    binaries: Array
+    first: Array
+    second: Array
+    products: Array
+    families: dict[str, Family]
+
+
+class Memory(NamedTuple):
+    """What the next solve of the same block starts from."""
+
+    iterate: Iterate
+    one: float
+    #: The order of the part of W that does not depend on the edits, and of all that is used.
+    shared: int
+    used: int
+
+
+class LiftedSolver:
+    def __init__(self, lifted: Lifted, judge: Judge, limits: Limits) -> None:
+        self.lifted, self.judge, self.limits, lp = lifted, judge, limits, judge.lp
+        self.memory: Memory | None = None
+        self.steps = 0
+        is_product = np.zeros(len(lp.cost), bool)
+        is_product[lifted.products] = True
+        self._is_free_row = np.ones(len(lp.row_lower), bool)
+        for family in lifted.families.values():
+            self._is_free_row[family.rows] = False
+        holds_products = (
+            np.bincount(entry_rows(lp.matrix), is_product[lp.matrix.indices], len(lp.row_lower)) > 0
+        )
+        self._preset, self._defined = _objective_rows(
+            lp, self._is_free_row & holds_products, is_product
+        )
+        #: What the rows that are costs add to the engine's own objective.
+        self._offset = float(
+            self._preset @ finite_part(np.where(self._preset > 0, lp.row_lower, lp.row_upper))
+        )
+        self._rows = np.flatnonzero(self._is_free_row & ~holds_products)
+        is_product[lifted.binaries] = is_product[self._defined[1]] = True
+        self._others = np.flatnonzero(~is_product)
+        self._columns = np.r_[lifted.binaries, self._others]
+
+    def solve(
+        self, memory: Memory | None, max_memory: float, threads: int | None
+    ) -> LPSolution | None:
+        lifted, lp, size = self.lifted, self.judge.lp, self.lifted.problem.size
+        low, high = lp.lower[lifted.binaries].clip(0), lp.upper[lifted.binaries].clip(max=1)
+        if lp.matrix.nnz <= SMALL_NONZEROS or size**2 > 6 * lp.matrix.nnz:
+            return None
+        problem, multiplied = self._problems()
+        plan = replace(
+            lifted.plan,
+            multiplied=np.pad(
+                lifted.plan.multiplied, (0, len(problem.lower) - len(lifted.plan.multiplied))
+            ),
+        )
+        layout = Layout.of(problem, plan)
+        is_heavy = (
+            memory_needed(layout, False) > max_memory
+            or layout.definitions > _ROWS_PER_BINARY * size
+        )
+        if (
+            is_heavy
+            or not plan.zero_products
+            or uncapped_product(problem, plan)
+            or (low > high).any()
+        ):
+            return None
+        subproblems = Subproblems(multiplied, plan.network, True, self.limits)
+        is_open = np.zeros((size, size), bool)
+        is_open[lifted.first, lifted.second] = is_open[lifted.second, lifted.first] = True
+        if not (is_open | subproblems.excluded).all():
+            return None
+        zeros = lp.upper[lifted.products] == 0
+        subproblems.excluded[lifted.first[zeros], lifted.second[zeros]] = True
+        subproblems.excluded[lifted.second[zeros], lifted.first[zeros]] = True
+        if not has_time_for(layout, self.limits):
+            raise Stop(Status.TIME_LIMIT)
+        lifting = Lifting(problem, plan, subproblems.excluded)
+        lifting.bounds[:, lifting.x] = lifting.one * np.array([low, high])
+        with closing(
+            Run(lifting, subproblems, False, threads, memory and _start(memory, lifting))
+        ) as run:
+            if solution := self._iterate(run):
+                self.memory = Memory(
+                    run.iteration.iterate(), lifting.one, lifting.s.stop, layout.used
+                )
+            return solution
+
+    def _iterate(self, run: Run) -> LPSolution | None:
+        judge, iteration = self.judge, run.iteration
+        while iteration.count < _MAX_STEPS:
+            run.advance(_MAX_STEPS)
+            self.steps, allowed = (
+                iteration.count,
+                judge.allowed_gap(run.estimate.value + self._offset),
+            )
+            since, reason = iteration.count - run.checked_at, run.reason_to_stop()
+            is_near = run.expected_gap <= allowed and since >= max(20, run.checked_at / 20)
+            if reason or is_near or since >= max(500, run.checked_at / 2):
+                point = self._point(run)
+                # The point is far quicker to judge than the duals.
+                trial = judge.solution(point, point[:0], run.estimate.value + self._offset)
+                if reason or not is_near or judge.accepts(trial):
+                    bound = run.check(self._prove) + self._offset
+                    if judge.accepts(solution := replace(trial, duals=self._duals, bound=bound)):
+                        return solution
+                    if bound == -math.inf or run.suggests_infeasibility(run.estimate.value / 2):
+                        break
+                if (
+                    trial.violation > judge.feasibility
+                    and self._own_violation(trial.point) < trial.violation / 30
+                ):
+                    break
+            if reason or run.estimate.doubt < _HOPELESS * allowed * min(
+                judge.feasibility / judge.rel_gap, 1
+            ):
+                break
+            run.sharpen_for(allowed)
+        if (reason := run.reason_to_stop()) and reason != Status.STALLED:
+            raise Stop(reason)
+        return None
+
+    def _own_violation(self, point: Array) -> float:
+        """That of the rows which the engine knows."""
+        lp, is_known = self.judge.lp, ~self._is_free_row
+        is_known[self._rows] = True
+        activity = lp.matrix @ point
+        return float(
+            np.abs(activity - np.clip(activity, lp.row_lower, lp.row_upper))[is_known].max(
+                initial=0
+            )
+        )
+
+    def _problems(self) -> tuple[Problem, Problem]:
+        """The multiplied rows followed by the LP's other rows on x, and the same without those."""
+        lifted, lp, given = self.lifted, self.judge.lp, self.lifted.problem
+        size, is_multiplied = given.size, lifted.plan.multiplied
+        cost = lp.cost - self._preset @ lp.matrix if self._preset.any() else lp.cost
+        Q = np.zeros((size, size))
+        Q[lifted.first, lifted.second] = cost[lifted.products] / 2
+        Q = sp.csr_array(Q + Q.T + np.diag(cost[lifted.binaries]))
+        part, sides = lp.matrix[self._rows][:, self._columns], sides_of(given, is_multiplied)
+        weights = np.random.default_rng(0).integers(1, 2**20, len(self._columns))
+        known = set(zip((sides.matrix @ weights[:size]).tolist(), sides.rhs.tolist()))
+        known |= {
+            (-digest, -side)
+            for digest, side in zip(
+                sides.matrix @ weights[:size] * sides.equal, sides.rhs * sides.equal
+            )
+        }
+        is_new = [
+            any(
+                side > -math.inf and (digest, side) not in known
+                for digest, side in ((d, low), (-d, -high))
+            )
+            for d, low, high in zip(
+                (part @ weights).tolist(), lp.row_lower[self._rows], lp.row_upper[self._rows]
+            )
+        ]
+        rows, part = self._rows[is_new], part[np.flatnonzero(is_new)]
+        A = signed_rows(given.A, np.arange(len(given.lower)), 1.0 * is_multiplied)
+        A.eliminate_zeros()
+        lower, upper = np.where(is_multiplied, (given.lower, given.upper), [[-np.inf], [np.inf]])
+        columns = sp.vstack(
+            [sp.csr_array((len(lower), len(self._others))), part[:, size:]], format="csr"
+        )
+        ends, count = (lp.lower[self._others], lp.upper[self._others]), len(self._others)
+        others = OtherVariables(
+            cost[self._others], columns, *ends, np.zeros(count, bool), ("",) * count
+        )
+        whole = (
+            sp.vstack([A, part[:, :size]], format="csr"),
+            np.r_[lower, lp.row_lower[rows]],
+            np.r_[upper, lp.row_upper[rows]],
+        )
+        A.resize(whole[0].shape)
+        free = np.full(len(rows), np.inf)
+        return Problem.of_binaries(Q, *whole, others=others), Problem.of_binaries(
+            Q, A, np.r_[lower, -free], np.r_[upper, free]
+        )
+
+    def _point(self, run: Run) -> Array:
+        lifted, lp, lifting = self.lifted, self.judge.lp, run.iteration.lifting
+        W, point = run.iteration.W, np.zeros(len(lp.cost))
+        point[lifted.products] = W[1 + lifted.first, 1 + lifted.second]
+        point[lifted.binaries] = run.iteration.x
+        point[self._others] = W[0, lifting.u] * lifting.other_unit / lifting.one
+        rows, columns, pivots = self._defined
+        if len(rows):
+            sides = np.where(self._preset[rows] > 0, lp.row_lower[rows], lp.row_upper[rows])
+            point[columns] = (sides - lp.matrix[rows] @ point) / pivots
+        return point
+
+    def _prove(self, identity: Identity) -> float:
+        """The identity's weights as duals of the LP's rows, completed by the LP in x alone."""
+        lp, duals, start = self.judge.lp, self._preset.copy(), identity.start
+        sides = sides_of(self.lifted.problem)
+        tables: dict[str, Any] = {"Y": identity.Y, "V": start.V, "Omega": identity.Omega}
+        tables["Lambda"] = None if start.Lambda is None else start.Lambda + start.Lambda.T
+        for name, (index, rows, weight) in self.lifted.families.items():
+            if tables.get(name) is not None and name in "YV":
+                duals[rows] = (
+                    sides.sign[index[:, 0]]
+                    * tables[name][sides.row[index[:, 0]], index[:, 1]]
+                    / weight
+                )
+            elif tables.get(name) is not None:
+                duals[rows] = tables[name][index[:, 0], index[:, 1]] / weight
+        duals = highs.with_sides(duals, lp)
+        if diagonal := self.lifted.families.get("z"):  # X_jj hands its reduced cost on to x_j
+            columns = self.lifted.products[self.lifted.first == self.lifted.second]
+            duals[diagonal.rows] = (lp.cost - duals @ lp.matrix)[columns][diagonal.labels[:, 0]]
+        cost, rows, columns = (
+            (lp.cost - duals @ lp.matrix)[self._columns],
+            self._rows,
+            self._columns,
+        )
+        ends = lp.row_lower[rows], lp.row_upper[rows], lp.lower[columns], lp.upper[columns]
+        small, scale = LP(
+            cost / (unit := cost_unit(cost)), lp.matrix[rows][:, columns], *ends
+        ).equilibrated()
+        solver = highs.load(small, solver="simplex", dual_feasibility_tolerance=1e-10)
+        solver.run()
+        if solver.getModelStatus() == highs.ModelStatus.kOptimal:
+            others = np.arange(len(self.lifted.binaries), len(columns))
+            duals[rows] = unit * scale * duals_with_margin(solver, small, others)
+        self._duals = duals
+        return self.judge.bound_of(duals) - self._offset
+
+
+def _objective_rows(
+    lp: LP, is_candidate: Array, is_product: Array
+) -> tuple[Array, tuple[Array, Array, Array]]:
+    """A free variable with a cost, in one row only, fixes its dual. The row is a cost then."""
+    duals, uses = (
+        np.zeros(len(lp.row_lower)),
+        np.bincount(lp.matrix.indices, minlength=len(lp.cost)),
+    )
+    is_free = (uses == 1) & np.isinf(lp.lower) & np.isinf(lp.upper) & (lp.cost != 0) & ~is_product
+    entries = np.flatnonzero(is_free[lp.matrix.indices]) if is_free.any() else np.zeros(0, int)
+    rows = np.searchsorted(lp.matrix.indptr, entries, "right") - 1
+    kept = is_candidate[rows] & (np.bincount(rows, minlength=1)[rows] == 1)
+    rows, columns, pivots = (
+        rows[kept],
+        lp.matrix.indices[entries[kept]],
+        lp.matrix.data[entries[kept]],
+    )
+    duals[rows] = lp.cost[columns] / pivots
+    duals = highs.with_sides(duals, lp)
+    kept = duals[rows] != 0
+    return duals, (rows[kept], columns[kept], pivots[kept])
+
+
+def _start(memory: Memory, lifting: Lifting) -> Iterate:
+    """Entries for rows that are new follow from the binaries, and get no multipliers."""
+    old, size, order = memory.iterate, lifting.layout.size, lifting.layout.order
+    scale = np.r_[lifting.one / memory.one, np.ones(len(old.W) - 1)].astype(np.float32)
+    W, Z = old.W * np.outer(scale, scale), old.Z / np.outer(scale, scale)
+    if memory.used == lifting.layout.used:
+        return replace(old, W=W, Z=Z)
+    first = np.r_[1 / lifting.one, np.ones(size)]
+    L, kept = lifting.substitution, slice(memory.shared)
+    new_W, new_Z = (
+        L @ (L @ (W[: size + 1, : size + 1] * np.outer(first, first))).T,
+        np.zeros((order, order)),
+    )
+    new_W[0] = new_W[:, 0] = L @ (W[0, : size + 1] * first)
+    new_W[kept, kept], new_Z[kept, kept] = W[kept, kept], Z[kept, kept]
+    return replace(old, W=new_W, Z=new_Z)

@@ -1,0 +1,107 @@
+"""Hand a solution to Pyomo, through its new interface and through its legacy one."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from pyomo.common.collections import ComponentMap
+from pyomo.common.gc_manager import PauseGC
+from pyomo.contrib.solver.common.solution_loader import SolutionLoader
+from pyomo.contrib.solver.common.util import NoDualsError, NoReducedCostsError, NoSolutionError
+from pyomo.core import Suffix
+from pyomo.core.base.label import NumericLabeler
+from pyomo.core.base.PyomoModel import ModelSolution, ModelSolutions
+from pyomo.core.expr.symbol_map import SymbolMap
+from pyomo.core.staleflag import StaleFlagManager
+
+
+class Loader(SolutionLoader):
+    """Lists, since maps of components are slow to build. Only an LP has ``duals``."""
+
+    def __init__(
+        self,
+        model: Any,
+        variables: Sequence[Any] = (),
+        values: Sequence[float] | None = None,
+        constraints: Sequence[Any] = (),
+        duals: Any = None,
+        reduced_costs: Any = None,
+    ) -> None:
+        self._pyomo_model, self._variables, self._values = model, variables, values
+        self._constraints, self._duals, self._reduced_costs = constraints, duals, reduced_costs
+
+    def get_number_of_solutions(self) -> int:
+        return int(self._values is not None)
+
+    def get_vars(self, vars_to_load: Sequence[Any] | None = None) -> ComponentMap:
+        values = ComponentMap(self._pairs())
+        if vars_to_load is None:
+            return values
+        return ComponentMap((v, values.get(v, v.value)) for v in vars_to_load)
+
+    def load_vars(self, vars_to_load: Sequence[Any] | None = None) -> None:
+        for variable, value in (
+            self._pairs() if vars_to_load is None else self.get_vars(vars_to_load).items()
+        ):
+            variable.set_value(value, True)
+        StaleFlagManager.mark_all_as_stale(delayed=True)
+
+    def get_duals(self, cons_to_load: Any = None) -> Any:
+        if self._duals is None:
+            raise NoDualsError("Only the LP of lbb.relax has duals, once it is solved.")
+        duals = dict(zip(self._constraints, self._duals.tolist()))
+        return duals if cons_to_load is None else {row: duals[row] for row in cons_to_load}
+
+    def get_reduced_costs(self, vars_to_load: Any = None) -> Any:
+        if self._reduced_costs is None:
+            raise NoReducedCostsError(
+                "Only the LP of lbb.relax has reduced costs, once it is solved."
+            )
+        costs = ComponentMap(zip(self._variables, self._reduced_costs.tolist()))
+        return costs if vars_to_load is None else ComponentMap((v, costs[v]) for v in vars_to_load)
+
+    def load_import_suffixes(self) -> None:
+        """Values from an earlier solve go, even if there are no new ones."""
+        if self._duals is None:
+            self._collect_and_clear_import_suffixes()
+        else:
+            super().load_import_suffixes()
+
+    def register(self, solution: Any) -> None:
+        """``pyomo solve`` saves only what is in ``model.solutions``."""
+        solutions = getattr(self._pyomo_model, "solutions", None)
+        if isinstance(solutions, ModelSolutions):
+            solutions.clear()
+            # Pyomo's own way there goes by a label for each variable, which takes far longer.
+            entry = ModelSolution()
+            entry.status, entry.gap = solution.status, solution.gap
+            with PauseGC():
+                for kind, items in zip(("variable", "constraint"), self._entries()):
+                    entry._entry[kind] = {id(item[0]): item for item in items}
+            solutions.solutions.append(entry)
+
+    def insert(self, legacy: Any, solution: Any) -> None:
+        """Into legacy results, for a later ``model.solutions.load_from``."""
+        symbols = solution.symbol_map = SymbolMap(NumericLabeler("x"))
+        for table, items in zip((solution.variable, solution.constraint), self._entries()):
+            for component, entry in items:
+                table[symbols.getSymbol(component)] = entry
+        legacy.solution.insert(solution)
+        legacy._smap_id, legacy._smap = id(symbols), symbols
+
+    def _entries(self) -> tuple[list[Any], list[Any]]:
+        variables = [(variable, {"Value": value}) for variable, value in self._pairs()]
+        if self._imports("rc"):
+            for (_, entry), cost in zip(variables, self._reduced_costs.tolist()):
+                entry["Rc"] = cost
+        duals = self.get_duals() if self._imports("dual") else {}
+        return variables, [(row, {"Dual": dual}) for row, dual in duals.items()]
+
+    def _imports(self, name: str) -> bool:
+        """A Var or a Param may have that name too."""
+        suffix = getattr(self._pyomo_model, name, None)
+        return self._duals is not None and isinstance(suffix, Suffix) and suffix.import_enabled()
+
+    def _pairs(self) -> Any:
+        if self._values is None:
+            raise NoSolutionError
+        return zip(self._variables, self._values)

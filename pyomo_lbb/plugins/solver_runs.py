@@ -1,0 +1,100 @@
+"""One call of ``SolverFactory('lbb')``: on the LP of ``lbb.relax``, or on any other model."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, NamedTuple
+
+from pyomo_lbb.modeling.reading import Extraction, extract
+from pyomo_lbb.modeling.relaxed_solve import RelaxedSolution, solve_relaxed
+from pyomo_lbb.modeling.solutions import start_of, unread_result, values_of
+from pyomo_lbb.plugins.solution_loading import Loader
+from pyomo_lbb.plugins.solver_log import SolverLog
+from pyomo_lbb.search import dispatch
+from pyomo_lbb.search.settings import Settings
+from pyomo_lbb.search.solve_result import SolveResult
+from pyomo_lbb.support.limits import Limits, Stop
+from pyomo_lbb.support.memory import default_limit
+
+_PASSED_ON = ("rel_gap", "engine", "max_nodes", "max_node_memory", "threads")
+
+
+class Outcome(NamedTuple):
+    result: SolveResult
+    loader: Loader
+    log: str
+    counts: dict[str, int]
+    #: For an LP, the most by which its point misses a row.
+    violation: float | None = None
+
+
+def run(model: Any, config: Any, limits: Limits, timer: Any) -> Outcome:
+    given, memory = (
+        {name: config[name] for name in _PASSED_ON},
+        config.max_memory or default_limit(),
+    )
+    settings = Settings(**given, abs_gap=config.abs_gap or 0.0, max_memory=memory)
+    with _timed(timer, "relaxation"), limits.running():
+        relaxed = solve_relaxed(model, settings, limits)
+    if relaxed:
+        return _relaxed_outcome(model, config, relaxed)
+    try:
+        with _timed(timer, "read"):
+            source = extract(model, needs_objective=False, check_time=limits.check_overrun)
+    except Stop as stop:
+        log = SolverLog(config.tee, f"the time ran out while {model.name!r} was read")
+        result = unread_result(model, stop.status, limits.seconds)
+        return Outcome(result, Loader(model), log.finish(result, []), {})
+    log = SolverLog(config.tee, str(source.problem))
+    start = start_of(source) if config.warmstart else None
+    limits.listen(log.show)
+    with _timed(timer, "solve"), limits.running():
+        result, statistics = dispatch.compute_optimum(source.problem, settings, limits, start)
+    loader = Loader(model)
+    if result.x is not None:
+        values = values_of(model, source, result.x)
+        loader = Loader(model, list(values), list(values.values()))
+    return Outcome(result, loader, log.finish(result, statistics.lines()), _counts(source))
+
+
+def _relaxed_outcome(model: Any, config: Any, relaxed: RelaxedSolution) -> Outcome:
+    result, linear, duals, reduced_costs, violation = relaxed
+    rows, columns = linear.lp.matrix.shape
+    log = SolverLog(
+        config.tee,
+        f"{model.name!r}: the LP of lbb.relax, {columns} variables, {rows} rows",
+        "steps",
+    )
+    lines = (
+        []
+        if violation is None
+        else [f"The point keeps its bounds, and misses no row by more than {violation:.1e}."]
+    )
+    values = None if result.x is None else result.x.tolist()
+    loader = Loader(model, linear.variables, values, linear.constraints, duals, reduced_costs)
+    counts = {"constraints": rows, "variables": columns, "continuous_variables": columns}
+    counts |= {"binary_variables": 0, "integer_variables": 0, "nonzeros": linear.lp.matrix.nnz}
+    return Outcome(result, loader, log.finish(result, lines), counts, violation)
+
+
+def _counts(source: Extraction) -> dict[str, int]:
+    """The user's own variables and rows, without those that the reductions added."""
+    problem, rows = source.problem, len(source.constraints)
+    variables, integers = len(problem.written), int(problem.is_integer[problem.written].sum())
+    parts = problem.A, problem.others.columns, problem.row_products
+    return {
+        "constraints": rows,
+        "variables": variables,
+        "binary_variables": int((problem.written < problem.size).sum()),
+        "integer_variables": integers,
+        "continuous_variables": variables - integers,
+        "nonzeros": sum(int(part.indptr[rows]) for part in parts),
+    }
+
+
+@contextmanager
+def _timed(timer: Any, step: str) -> Iterator[None]:
+    timer.start(step)
+    try:
+        yield
+    finally:
+        timer.stop(step)

@@ -1,0 +1,72 @@
+"""What the search needs to know about the costs, to tell when a gap is closed."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from pyomo_lbb.model.kronecker import Kronecker
+from pyomo_lbb.model.problem import Problem
+from pyomo_lbb.support.arrays import Array
+from pyomo_lbb.support.rounding import EPS, MAX_EXACT, is_whole, telling_magnitude
+
+_MAX_DECIMALS = 6
+
+
+class CostProfile(NamedTuple):
+    #: The cost of every point is within ``blur`` of a multiple of ``step``, unless that is 0.
+    step: float
+    blur: float
+    #: The size of the costs that are no penalties.
+    ordinary: float
+    #: The sum of the magnitudes of the negative costs.
+    gains: float
+    #: The most by which the cost of a binary point, summed in any order, can be off.
+    error: float
+
+
+def cost_profile(problem: Problem) -> CostProfile:
+    if factors := problem.large_assignment:
+        return _of_assignment(factors)
+    others, signed = problem.others, problem.all_costs
+    costs, step, blur = np.abs(signed[signed != 0]), 0.0, 0.0
+    if not others.cost[~others.integer].any():
+        reach = np.maximum(np.abs(others.lower), np.abs(others.upper))[others.cost != 0]
+        step, blur = _lattice(costs, min(reach.max(initial=1), 1e6))
+    is_exact = is_whole(costs).all() and costs.sum() < MAX_EXACT
+    error = 0.0 if is_exact else (problem.size + 4) * EPS * float(costs.sum())
+    return CostProfile(
+        step, blur, telling_magnitude(costs), -float(signed[signed < 0].sum()), error
+    )
+
+
+def _of_assignment(factors: Kronecker) -> CostProfile:
+    F, D = factors.flow, factors.distance
+    most = float(np.abs(F).sum() * np.abs(D).max())
+    is_exact = is_whole(F).all() and is_whole(D).all() and most < MAX_EXACT
+    gains, error = (
+        most * (min(F.min(), D.min()) < 0),
+        0.0 if is_exact else 4 * factors.order * EPS * most,
+    )
+    return CostProfile(1.0 * is_exact, 0.0, telling_magnitude(factors.some_costs()), gains, error)
+
+
+def _lattice(costs: Array, reach: float) -> tuple[float, float]:
+    """The greatest decimal that divides all costs, and the most by which a sum can miss it.
+
+    ``reach`` is the largest value of an integer that has a cost.
+    """
+    if not len(costs):
+        return 1.0, 0.0
+    total = float(costs.sum())
+    # Decimals are counted from the largest cost, or from the point, whichever comes later.
+    for decimals in range(_MAX_DECIMALS + 1 + max(-math.floor(math.log10(costs.max())), 0)):
+        if decimals > 300 or total * 10.0**decimals > 2.0**52:
+            break
+        scaled = costs * 10.0**decimals
+        if (np.abs(scaled - np.round(scaled)) <= 4 * EPS * scaled).all():
+            step = float(np.gcd.reduce(np.round(scaled).astype(np.int64))) / 10.0**decimals
+            is_exact = not decimals and (costs == np.round(costs)).all()
+            blur = 0.0 if is_exact else (16 + 2 * math.sqrt(len(costs))) * EPS * total * reach
+            return (step, blur) if step > 100 * blur else (0.0, 0.0)
+    return 0.0, 0.0
