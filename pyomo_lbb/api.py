@@ -43,6 +43,7 @@ def bound(
     threads: int | None = None,
     progress: bool = False,
     callback: Callable[[Progress], Any] | None = None,
+    cuts: bool = False,
 ) -> BoundResult:
     """Prove a bound on the optimum. At a limit or Ctrl-C, return the best one so far.
 
@@ -73,6 +74,8 @@ def bound(
         Show the bound on standard error as it improves.
     callback
         Called with each :class:`Progress`. A true result stops the run.
+    cuts
+        Strengthen ``dnn`` or ``rlt1`` with odd clique inequalities of 3, 5 and 7 members.
 
     Raises
     ------
@@ -106,6 +109,7 @@ def bound(
         max_memory=default_limit() if max_memory is None else max_memory,
         max_points=max_points,
         threads=threads,
+        cuts=bool(cuts),
     )
     with limits.running(f"{problem.name}, {method}" if progress else None):
         return presolved_bound(problem, request, limits)

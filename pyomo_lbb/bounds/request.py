@@ -40,6 +40,12 @@ class Request:
             and (self.method, self.engine) != ("dnn", "splitting")
         ):
             raise OptionError(f"Method {self.method!r} has an engine of its own. Leave engine out.")
+        if self.cuts and (
+            self.method not in ("rlt1", "dnn") or self.engine == "highs" or self.matrices
+        ):
+            raise OptionError(
+                "cuts needs method 'dnn' or 'rlt1', without engine='highs' and without matrices."
+            )
         if self.skew is not None and self.method != "ggl":
             raise OptionError("skew has no effect here. Use method='ggl'.")
         if self.matrices is not None and not is_lp:

@@ -35,7 +35,9 @@ class Report:
 def bound(options: Namespace) -> Report:
     _check_outputs(options, "certificate")
     problem = lbb.read(options.file, options.format)
-    given = _given(options, "method", "tol", "time_limit", "engine", "threads", "max_memory")
+    given = _given(
+        options, "method", "tol", "time_limit", "engine", "threads", "max_memory", "cuts"
+    )
     result = lbb.bound(problem, progress=sys.stderr.isatty(), **given)
     fields = _given(result, "value", "status", "method", "engine", "iterations", "seconds")
     lines = [

@@ -56,6 +56,7 @@ def build_parser() -> ArgumentParser:
 def _bound(add: Any) -> None:
     _method(add, BOUND_METHODS)
     _tolerance(add)
+    add("--cuts", action="store_true", help="add odd clique inequalities to dnn or rlt1")
     add("--engine", choices=ENGINES, default="auto", help="default: auto")
     add("--certificate", metavar="PATH", help="save the proof, for the command verify")
     _resources(add)
