@@ -68,7 +68,7 @@ class FusedStep(PlainStep):
         self._sweep(state, state, state, 1.0, sigma)
         for k in range(done + 1, done + count + 1):
             self._prepare(state)
-            self._sweep(state, state, anchor, 1 / (k + 1), sigma)
+            self._sweep(state, state, anchor, self.pull / (k + 1), sigma)
         ties = state[self._places]
         self._prepare(state)
         self._sweep(image.ravel(), state, state, 0.0, sigma)

@@ -7,18 +7,22 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pyomo_lbb.bounds.splitting.lifting import Lifting
-from pyomo_lbb.bounds.splitting.steps import PlainStep, aligned_zeros
+from pyomo_lbb.bounds.splitting.steps import PlainStep, SemidefiniteStep, aligned_zeros
 from pyomo_lbb.proof.certificate import Certificate
 from pyomo_lbb.support.arrays import Array
 
 #: An epoch ends once it holds this share of all steps, or its residual has fallen enough.
-_EPOCH_SHARE = 0.3
+_EPOCH_SHARE = 0.36
 _SUFFICIENT_DECAY, _NECESSARY_DECAY = 0.2, 0.8
 #: Steps between two looks at the iterate, each of which costs about two steps.
 _LEAST_STEPS, _MOST_STEPS = 10, 40
 #: The step size leans this far towards the dual, which is what proves the bound.
 _DUAL_BIAS = 1.4
 _MAX_RESCALING = 5.0
+#: Half of Halpern's pull is faster at first. An LP needs all later, or without equalities.
+_WEAK_PULL, _WEAK_STEPS = 0.5, 250
+#: With equalities, the restarts raise the first step size by about this much anyway.
+_FIRST_RESCALING = 10
 
 
 @dataclass(frozen=True)
@@ -57,12 +61,14 @@ class Iteration:
         start: Iterate | None = None,
     ) -> None:
         self.lifting, self._make_step, self.count = lifting, make_step, 0
+        self._has_equalities = bool(len(lifting.layout.equalities))
         self._use(np.float32 if lifting.is_well_conditioned else np.float64)
         if start is None:
             z = lifting.subspace.project_vector(1.0 * (np.arange(lifting.layout.order) == 0))
             z *= lifting.one / max(z[0], 1e-12)
             self._anchor[:] = self.step.pack(np.outer(*[z.astype(self.step.dtype)] * 2))
             self.sigma = max(float(z[1:] @ z[1:]), 1.0) / self._cost_norm
+            self.sigma *= _FIRST_RESCALING if self._has_equalities else 1
         else:
             self.sigma = start.sigma * lifting.unit / start.unit
             S = self.step.raw_cost - start.Z * (start.unit / lifting.unit)
@@ -91,6 +97,8 @@ class Iteration:
             self._restart()
         room = int(_EPOCH_SHARE * self.count) - self._done
         steps = max(min(max(room, _LEAST_STEPS), _MOST_STEPS, most), 1)
+        is_early = self._has_equalities and self.count < _WEAK_STEPS
+        self.step.pull = _WEAK_PULL if is_early or isinstance(self.step, SemidefiniteStep) else 1.0
         self.step.advance(self._state, self._anchor, self._image, self.sigma, self._done, steps - 1)
         self._done += steps - 1
         self.count += steps

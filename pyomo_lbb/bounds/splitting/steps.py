@@ -23,6 +23,9 @@ _LOW_RANK = 0.25
 class PlainStep:
     """A step also decides how symmetric matrices are stored. Here they are plain squares."""
 
+    #: Step k gives the anchor this weight over k + 1. Halpern's is 1.
+    pull = 1.0
+
     def __init__(self, lifting: Lifting, dtype: type) -> None:
         self.lifting, self.dtype = lifting, dtype
         self.raw_cost = lifting.cost(dtype)
@@ -70,9 +73,7 @@ class PlainStep:
         """Make Halpern steps ``done + 1`` to ``done + count`` in place, then fill in the image."""
         for k in range(done + 1, done + count + 1):
             state[:] = self._image(state, sigma)
-            state *= k
-            state += anchor
-            state /= k + 1
+            state += self.pull / (k + 1) * (anchor - state)
         image[:] = self._image(state, sigma)
 
     def factor(self, V: Array, sigma: float) -> Array | None:
