@@ -18,7 +18,7 @@ from pyomo.core.expr import (
 from pyomo_lbb.backends.lp import LP
 from pyomo_lbb.model.problem import INFINITY
 from pyomo_lbb.modeling.polynomials import NotPolynomial, PolynomialReader
-from pyomo_lbb.support.arrays import Array, Sparse, from_entries
+from pyomo_lbb.support.arrays import Array, Sparse, from_entries, locate
 
 _NUMBERS = (int, float)
 #: The block's constraints whose indices the engine needs.
@@ -60,18 +60,27 @@ class LinearReader:
 
     def __init__(self) -> None:
         self._variables: list[Any] = []
-        self._columns: dict[int, int] = {}
+        #: The variables' ``id`` in rising order, and the column of each. This beats a dictionary.
+        self._ids = self._columns = np.zeros(0, np.int64)
         self._known: dict[str, tuple[list[Any], Rows, Array]] = {}
         self._objective: tuple[Any, Sparse, float] | None = None
 
     def columns_of(self, variables: Any) -> Array:
-        variables, columns = list(variables), self._columns
-        found = np.array([columns.get(key, -1) for key in map(id, variables)], int)
-        for k in np.flatnonzero(found < 0).tolist():
-            found[k] = column = columns.setdefault(id(variables[k]), len(columns))
-            if column == len(self._variables):
-                self._variables.append(variables[k])
-        return found
+        """Raises ``NotLinear`` if one is no variable."""
+        variables = list(variables)
+        ids = np.fromiter(map(id, variables), np.int64, len(variables))
+        places = locate(self._ids, ids)
+        if len(unknown := np.flatnonzero(places < 0)):
+            first = unknown[np.sort(np.unique(ids[unknown], return_index=True)[1])]
+            new, count = list(map(variables.__getitem__, first.tolist())), len(self._variables)
+            if not all(issubclass(kind, VarData) for kind in set(map(type, new))):
+                raise NotLinear
+            self._variables += new
+            order = np.argsort(every := np.r_[self._ids, ids[first]], kind="stable")
+            self._ids = every[order]
+            self._columns = np.r_[self._columns, count + np.arange(len(new))][order]
+            places = np.searchsorted(self._ids, ids)
+        return self._columns[places]
 
     def read(self, model: Any, block: Any, objective: Any) -> LinearModel:
         constraints: list[Any] = []
@@ -115,9 +124,8 @@ class LinearReader:
             before, found, index = self._known[name]
             if len(before) == len(expressions) and all(a is b for a, b in zip(before, expressions)):
                 return found, index
-        keys = [row.index() for row in rows]
         index = (
-            np.array(keys, int).reshape(len(rows), -1)
+            np.array([row.index() for row in rows], int).reshape(len(rows), -1)
             if name in _NUMBERED and rows
             else np.zeros((0, 2), int)
         )
@@ -144,20 +152,21 @@ class LinearReader:
 
     def _plain_sums(self, bodies: list[Any]) -> Sparse | None:
         """None unless each term is a variable, or a number times one."""
-        pairs = [
-            t.args if type(t) is MonomialTermExpression else (1.0, t)
-            for t in chain.from_iterable(bodies)
-        ]
-        weights, variables = [pair[0] for pair in pairs], [pair[1] for pair in pairs]
-        kinds = set(map(type, variables))
-        if set(map(type, weights)) - {*_NUMBERS} or not all(
-            issubclass(kind, VarData) for kind in kinds
-        ):
+        variables = list(chain.from_iterable(bodies))
+        scaled = [k for k, term in enumerate(variables) if type(term) is MonomialTermExpression]
+        factors, weights = [], np.ones(len(variables))
+        for k in scaled:
+            factor, variables[k] = variables[k].args
+            factors.append(factor)
+        if set(map(type, factors)) - {*_NUMBERS}:
             return None
+        try:
+            columns = self.columns_of(variables)
+        except NotLinear:
+            return None
+        weights[scaled] = factors
         owner = np.repeat(np.arange(len(bodies)), list(map(len, bodies)))
-        return from_entries(
-            weights, owner, self.columns_of(variables), (len(bodies), len(self._variables))
-        )
+        return from_entries(weights, owner, columns, (len(bodies), len(self._variables)))
 
     def _any_rows(self, rows: list[Any]) -> Rows:
         matrix, constants = self._any_sums([row.body for row in rows])

@@ -1,6 +1,7 @@
 """Solve the model that ``lbb.relax`` left, in either form, with the engine that suits it."""
 
 import math
+from itertools import chain
 from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
@@ -93,7 +94,7 @@ def _register_lifted(history: _History, block: Any, relaxation: Any) -> None:
     reader.columns_of(source.variables)
     if history.products is None or len(history.products[1]) != len(block.X):
         history.products = (
-            np.array(list(block.X), int).reshape(-1, 2),
+            np.fromiter(chain.from_iterable(block.X), int).reshape(-1, 2),
             reader.columns_of(block.X.values()),
         )
 

@@ -162,8 +162,9 @@ class _Rows:
 
     def weigh(self, weights: Any, allowed: Array) -> tuple[Any, Array, float]:
         """The weights that have a side, each column's weighted sides, and the total magnitude."""
-        up = (weights + abs(weights)) / 2 * (allowed & np.isfinite(self.lower))[:, None]
-        down = (weights - abs(weights)) / 2 * (allowed & np.isfinite(self.upper))[:, None]
+        size = abs(weights)
+        up = (weights + size) * (0.5 * (allowed & np.isfinite(self.lower)))[:, None]
+        down = (weights - size) * (0.5 * (allowed & np.isfinite(self.upper)))[:, None]
         sides = up.T @ self.finite[0] + down.T @ self.finite[1]
         return up + down, sides, float(self.magnitude @ (up - down).sum(axis=1))
 

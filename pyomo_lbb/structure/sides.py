@@ -43,9 +43,14 @@ def sides_of(problem: Problem, rows: Array | None = None) -> Sides:
 
 def signed_rows(matrix: Sparse, row: Array, sign: Array) -> Sparse:
     """The listed rows of ``matrix``, each times its sign."""
-    picked = matrix[row]
-    data = picked.data * np.repeat(sign, np.diff(picked.indptr))
-    return sp.csr_array((data, picked.indices, picked.indptr), shape=picked.shape)
+    # SciPy's indexing costs several times as much on the small matrices that are usual here.
+    counts = np.diff(matrix.indptr)[row]
+    starts = np.r_[0, np.cumsum(counts)].astype(matrix.indptr.dtype)
+    entries = np.arange(starts[-1]) + np.repeat(matrix.indptr[:-1][row] - starts[:-1], counts)
+    data = matrix.data[entries] * np.repeat(sign, counts)
+    return sp.csr_array(
+        (data, matrix.indices[entries], starts), shape=(len(counts), matrix.shape[1])
+    )
 
 
 def capacity_form(sides: Sides) -> tuple[Sparse, Array, Array]:

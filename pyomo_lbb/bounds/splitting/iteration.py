@@ -159,11 +159,8 @@ class Iteration:
 
     def _restart(self) -> None:
         """Anchor at the image, with the step size that balances primal and dual movement."""
-        W, before = (
-            self.step.entrywise(self._image, self._W),
-            self.step.entrywise(self._anchor, self._moved),
-        )
-        primal = np.subtract(W, before, out=self._moved)
+        W = self.step.entrywise(self._image, self._W)
+        primal = np.subtract(W, self.step.entrywise(self._anchor, self._moved), out=self._moved)
         dual = np.subtract(self._image, self._anchor, out=self._scratch)
         dual -= primal
         moves = self.step.dot(primal, primal), self.step.dot(dual, dual)

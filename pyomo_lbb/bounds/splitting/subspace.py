@@ -84,4 +84,5 @@ class Subspace:
 
     @cached_property
     def _inverse(self) -> Array:
-        return np.linalg.inv((self.rows @ self.rows.T).toarray())
+        gram = (self.rows @ self.rows.T).toarray()
+        return scipy.linalg.inv(gram, check_finite=False) if self.count else gram

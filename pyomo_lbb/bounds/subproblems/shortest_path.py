@@ -70,6 +70,8 @@ class ShortestPaths:
         """Row weights that give each arc the potential of its head minus that of its tail."""
         network, has_row = self.network, self.network.rows >= 0
         base = potentials[~has_row].sum(axis=0)
+        weights = np.subtract(base, rises := potentials[has_row], out=rises)
+        weights *= network.factors[has_row, None]
         Y = np.zeros((len(self.problem.lower), potentials.shape[1]))
-        Y[self._rows] = (base - potentials[has_row]) * network.factors[has_row, None]
+        Y[self._rows] = weights
         return Y
