@@ -43,8 +43,9 @@ def _worst_triangles(Y: Array, values: Array) -> None:
 
 
 def _separate_triangles(moments: Moments, share: float) -> Array:
-    Y = moments.spins.copy()
-    np.fill_diagonal(Y, 0)  # so that no member of a pair is its own third vertex
+    # A member of a pair, as its own third vertex, then gives an equality and no violation.
+    Y = moments.spins.clip(-1, 1)
+    np.fill_diagonal(Y, 1)
     values = np.zeros((2, *Y.shape), np.float32)
     _worst_triangles.for_order(len(Y))(Y, values)
     found = smallest(values.ravel(), int(share * len(Y)), (_WANTED_BELOW - 3) / 2)

@@ -51,8 +51,8 @@ class Cone:
         self._keep(sign * values[::sign], vectors[:, ::sign])
         return values, vectors
 
-    def project(self, M: Array, out: Array) -> None:
-        if self._basis is None or not self._track(M, self._basis):
+    def project(self, M: Array, out: Array, may_track: bool) -> None:
+        if self._basis is None or not may_track or not self._track(M, self._basis):
             self.decompose(M)
         np.matmul(self._root, self._root.T, out=out)
         if self._sign < 0:
