@@ -24,7 +24,7 @@ from pyomo_lbb.support.threads import blas_threads
 #: Each separator, with the cuts that it may add for each binary in a round.
 Families = Sequence[tuple[Separator, float]]
 RLT1_FAMILIES: Families = ((BOUND_PRODUCTS, 5), (ROW_PRODUCTS, 3))
-CLIQUE_FAMILIES: Families = ((TRIANGLES, 5), (PENTAGONS, 3), (HEPTAGONS, 3))
+CLIQUE_FAMILIES: Families = ((TRIANGLES, 10), (PENTAGONS, 4), (HEPTAGONS, 4))
 STEPS_PER_ROUND = 15
 _SETTLING_STEPS, _MAX_STEPS = 150, 30_000
 #: The seconds of a full decomposition or a check, over the cube of the order.

@@ -15,10 +15,11 @@ from pyomo_lbb.cuts.row_products import narrow_rows
 from pyomo_lbb.support.arrays import Array
 
 _RELAXATION, _SWEEPS = 1.6, 2
-#: Tracking misses the eigenvalues that new cuts turn positive, so a full decomposition follows them.
+#: Tracking misses the eigenvalues that new cuts turn positive, so a full decomposition follows
+#: them.
 _FIRST_DECOMPOSITION, _STEPS_PER_DECOMPOSITION = 2, 5
 #: The first step size, over the ratio of the sizes of a point and of the cost.
-_FIRST_STEP = {"spins": 12.0, "binaries": 6.0}
+_FIRST_STEP = {"spins": 14.0, "binaries": 6.0}
 #: The range in which the ratio of the sizes of the scaled multipliers and the iterate is kept.
 _BALANCE = {"spins": (1.0, 10.0), "binaries": (3.0, 8.0)}
 #: The step size changes by this factor at once, and by the second in all.
@@ -94,7 +95,9 @@ class Iteration:
         fixed = self._cost, *self._box, space.order, space.one, _RELAXATION, *self._halfspaces
         for step in range(steps):
             if self.is_semidefinite:
-                cone.project(M, X, may_track=step % _STEPS_PER_DECOMPOSITION != _FIRST_DECOMPOSITION)
+                cone.project(
+                    M, X, may_track=step % _STEPS_PER_DECOMPOSITION != _FIRST_DECOMPOSITION
+                )
             else:
                 X[:] = cone.within_subspace(M)
             self.X[area:] = self.M[area:]

@@ -28,7 +28,7 @@ class Patience(NamedTuple):
     horizon: float
 
 
-_AT_ROOT, _IN_TREE = Patience(9, 200, 40), Patience(3, 60, 20)
+_AT_ROOT, _IN_TREE = Patience(9, 200, 20), Patience(5, 60, 20)
 
 
 class Semidefinite:
@@ -141,6 +141,9 @@ def _is_hopeless(
     if math.isinf(cutoff):
         return len(values) >= 3 * patience.least_rounds
     if is_proved:
+        # While the iterate closes in on a binary point, the multipliers get worse for a while.
+        if estimate.primal > cutoff:
+            return False
         best = np.maximum.accumulate(values)
         span = max(2, len(values) // 4)
         return bool((best[-1] - best[-1 - span]) / span * patience.horizon < cutoff - best[-1])
