@@ -9,8 +9,10 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Protocol
 
+import numpy as np
+
 from pyomo_lbb.bounds.subproblems import Subproblems
-from pyomo_lbb.search.restriction import Restriction, Restrictor
+from pyomo_lbb.search.restriction import FREE, Restriction, Restrictor
 from pyomo_lbb.search.state import SearchState
 from pyomo_lbb.structure.network import Network, find_network
 from pyomo_lbb.support.arrays import Array
@@ -40,6 +42,16 @@ class Context:
     @cached_property
     def restrictor(self) -> Restrictor:
         return Restrictor(self.problem, self.network)
+
+    @cached_property
+    def root_state(self) -> Array:
+        """Where ``1 - x`` costs exactly what ``x`` does, as for a cut, half the points will do."""
+        problem, Q = self.problem, self.restrictor.costs
+        state, weights = np.full(problem.size, FREE, np.int8), np.abs(Q).sum(axis=1)
+        is_exact = (2 * Q % 1 == 0).all() and weights.max() < 2.0**51
+        if is_exact and not len(problem.lower) and not Q.sum(axis=1).any():
+            state[weights.argmax()] = 0
+        return state
 
     @cached_property
     def subproblems(self) -> Subproblems:

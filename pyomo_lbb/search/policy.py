@@ -2,8 +2,6 @@
 
 from collections.abc import Iterator
 
-import numpy as np
-
 from pyomo_lbb.bounds.admm import engine as admm
 from pyomo_lbb.bounds.admm.kernels import expand_cuts, project
 from pyomo_lbb.bounds.splitting.engine import memory_needed
@@ -12,6 +10,7 @@ from pyomo_lbb.cuts.row_products import BOUND_PRODUCTS, ROW_PRODUCTS
 from pyomo_lbb.model.problem import Problem
 from pyomo_lbb.relaxation.plan import plan_relaxation
 from pyomo_lbb.search.branching.largest_gain import LargestGain
+from pyomo_lbb.search.branching.orbital import Orbital
 from pyomo_lbb.search.heuristics.annealing import Annealing
 from pyomo_lbb.search.heuristics.diving import Diving
 from pyomo_lbb.search.heuristics.exchanges import Exchanges
@@ -24,14 +23,13 @@ from pyomo_lbb.search.node_bounds.enumeration import Enumeration
 from pyomo_lbb.search.node_bounds.semidefinite import Semidefinite
 from pyomo_lbb.search.node_bounds.splitting import DNN, RLT1, Splitting
 from pyomo_lbb.search.parts import BranchingRule, Context, Heuristic, NodeBound, Visit
-from pyomo_lbb.search.restriction import FREE
 from pyomo_lbb.support.arrays import Array
 
 #: Of each list of heuristics, the first that suits the problem is used.
 ROUNDINGS: list[type[Heuristic]] = [LinearRounding, Diving]
 IMPROVEMENTS: list[type[Heuristic]] = [Relinearization, Exchanges, Annealing, TabuSearch]
 #: At each node, the first rule that does not pass splits it.
-BRANCHING_RULES: list[type[BranchingRule]] = [LargestGain]
+BRANCHING_RULES: list[type[BranchingRule]] = [Orbital, LargestGain]
 
 #: Past this many binaries one eigendecomposition takes too long for a search.
 _MAX_SEMIDEFINITE = 1000
@@ -45,6 +43,8 @@ _ROWS_PER_BINARY = 3
 _OTHERS_PER_BINARY = 0.5
 #: A tiny problem does without the compiler for so many nodes.
 _UNCOMPILED_NODES = 25
+#: With so many products and so few seconds for each binary, HiGHS gets nowhere, and annealing does.
+_HARD_PRODUCTS, _HOPELESS_SECONDS = 2, 2e-3
 #: Before a handover, the heuristics may take no more bytes than this.
 _HEURISTICS_BYTES = 3e8
 
@@ -52,6 +52,9 @@ _HEURISTICS_BYTES = 3e8
 def suits_milp(problem: Problem) -> bool:
     most = _FEW_PRODUCTS if problem.size <= _CHEAP_NODES else SPARSE_PRODUCTS
     products = products_per_binary(problem) + len(problem.row_pairs) / problem.size
+    # Many short rows, as in an ordering, make the LP slow and the semidefinite bound tight.
+    if _is_pure(problem) and not _suits_rlt1(problem) and problem.size <= _MAX_SEMIDEFINITE:
+        most = _HARD_PRODUCTS
     return products <= most or len(problem.others) > _OTHERS_PER_BINARY * problem.size
 
 
@@ -75,7 +78,10 @@ def least_memory(problem: Problem) -> float:
 def start_before_handover(context: Context) -> None:
     problem, search = context.problem, context.search
     if Annealing.suits(context):
-        Heuristics(context, None, Annealing(context)).start()
+        (heuristics := Heuristics(context, None, Annealing(context))).start()
+        is_hard = products_per_binary(problem) >= _HARD_PRODUCTS
+        if is_hard and search.limits.remaining < _HOPELESS_SECONDS * problem.size:
+            heuristics.use_remaining_time()
     elif _is_pure(problem) and _context_bytes(problem) <= min(
         _HEURISTICS_BYTES, search.settings.max_memory
     ):
@@ -129,13 +135,7 @@ class DefaultPolicy:
         self.heuristics.start()
 
     def root_state(self) -> Array:
-        """Where ``1 - x`` costs exactly what ``x`` does, as for a cut, half the points will do."""
-        problem, Q = self._context.problem, self._context.restrictor.costs
-        state, weights = np.full(problem.size, FREE, np.int8), np.abs(Q).sum(axis=1)
-        is_exact = (2 * Q % 1 == 0).all() and weights.max() < 2.0**51
-        if is_exact and not len(problem.lower) and not Q.sum(axis=1).any():
-            state[weights.argmax()] = 0
-        return state
+        return self._context.root_state.copy()
 
     def node_bounds(self, visit: Visit) -> Iterator[NodeBound]:
         context, search = self._context, self._context.search

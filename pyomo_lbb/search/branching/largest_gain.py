@@ -19,7 +19,11 @@ class LargestGain:
     def __init__(self, context: Context) -> None:
         self._is_network = context.network is not None
 
-    def split(self, visit: Visit, relaxed: Relaxed, state: Array) -> Children:
+    def split(
+        self, visit: Visit, relaxed: Relaxed, state: Array, orbits: Array | None = None
+    ) -> Children:
+        """Once a binary has had its child, the rest has its whole orbit at 0."""
+        orbits = np.arange(len(state)) if orbits is None else orbits
         problem, variables, X = visit.restriction.problem, visit.restriction.variables, relaxed.X
         is_free, x = state[variables] == FREE, X.diagonal()
         Q = problem.Q.toarray()
@@ -38,8 +42,9 @@ class LargestGain:
             members = members[x[members] >= _OWN_CHILD * x[members[0]]]
         children, rest = [], state.copy()
         for member in members:
-            child = rest.copy()
-            child[variables[member]], rest[variables[member]] = 1, 0
-            children.append((child, relaxed.conditional[1, member]))
+            if rest[binary := variables[member]] == FREE:
+                child = rest.copy()
+                child[binary], rest[orbits == orbits[binary]] = 1, 0
+                children.append((child, relaxed.conditional[1, member]))
         children.append((rest, relaxed.conditional[0, members].max()))
         return children if x[members].sum() >= 0.5 else children[::-1]

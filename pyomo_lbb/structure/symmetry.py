@@ -1,0 +1,117 @@
+"""The permutations of the variables that leave a problem as it is.
+
+They are the automorphisms of a coloured graph, found by individualising vertices and refining the
+colours (McKay and Piperno, "Practical graph isomorphism, II", 2014). The search does not backtrack,
+so it may miss one. Each that it finds is checked against the data, exactly.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+import scipy.sparse as sp
+
+from pyomo_lbb.model.problem import Problem
+from pyomo_lbb.support.arrays import Array, Sparse, from_entries
+
+#: One call of ``orbits`` ends after so many failed guesses, or so many entries visited.
+_MAX_FAILURES, _MAX_WORK = 6, 4e8
+#: What a round of refinement costs beside its entries.
+_WORK_PER_ROUND = 1e5
+
+
+class Symmetry:
+    """The vertices are the binaries, the other variables, the products in rows, and the rows."""
+
+    def __init__(self, problem: Problem, is_pinned: Array) -> None:
+        self._size, self._work = problem.size, 0.0
+        self._graph, self._colours = _coloured_graph(problem, is_pinned)
+        random = np.random.default_rng(0)
+        self._hashed = self._graph.copy()
+        # Sums of integers wrap around, and do not depend on their order.
+        self._hashed.data = random.integers(2**62, size=self._graph.nnz + 1)[self._graph.data]
+        self._tokens = random.integers(2**62, size=len(self._colours) + 1)
+
+    def orbits(self, is_one: Array, check_time: Callable[[], None]) -> Array:
+        """A label for each binary, shared by those that a symmetry keeping ``is_one`` exchanges."""
+        self._work, failures, size = 0.0, 0, self._size
+        start = 2 * self._colours + np.pad(is_one, (0, len(self._colours) - size))
+        colours, labels = self._refined(start), np.arange(size)
+        for colour in np.flatnonzero(np.bincount(colours[:size]) > 1):
+            first, *rest = np.flatnonzero(colours == colour)
+            for vertex in reversed(rest):
+                if labels[vertex] == labels[first]:
+                    continue
+                if failures >= _MAX_FAILURES or self._work > _MAX_WORK:
+                    return labels
+                check_time()
+                image = self._guess(colours, first, vertex)
+                if image is None or not self._is_automorphism(image, start):
+                    failures += 1
+                    continue
+                links = np.r_[labels, image[:size]], np.tile(np.arange(size), 2)
+                joined = from_entries(np.ones(2 * size), *links, (size, size))
+                component = sp.csgraph.connected_components(joined, directed=False)[1]
+                labels = np.unique(component, return_index=True)[1][component]
+        return labels
+
+    def _refined(self, colours: Array) -> Array:
+        """Split colours by those of the neighbours. The numbers do not depend on the order."""
+        colours, count = _ranks(colours), -1
+        while count < colours.max():
+            count, tokens = colours.max(), self._tokens[colours]
+            colours = _ranks(self._hashed @ tokens + tokens * tokens)
+            self._work += self._graph.nnz + _WORK_PER_ROUND
+        return colours
+
+    def _guess(self, colours: Array, source: int, target: int) -> Array | None:
+        left = right = colours
+        each = np.arange(len(colours))
+        while self._work <= _MAX_WORK:
+            left = self._refined(2 * left + (each == source))
+            right = self._refined(2 * right + (each == target))
+            if not np.array_equal(np.bincount(left), np.bincount(right)):
+                return None
+            # A cell that has the same members on both sides may often stay in place.
+            is_open = (np.bincount(left)[left] > 1) & (left != right)
+            if not is_open.any():
+                image = np.empty_like(each)
+                image[np.argsort(left, kind="stable")] = np.argsort(right, kind="stable")
+                return image
+            source = int(is_open.argmax())
+            target = int(((right == left[source]) & (left != right)).argmax())
+        return None
+
+    def _is_automorphism(self, image: Array, colours: Array) -> bool:
+        self._work += 10 * self._graph.nnz
+        moved = self._graph[image][:, image]
+        return bool((colours[image] == colours).all()) and not (moved != self._graph).nnz
+
+
+def _ranks(values: Array) -> Array:
+    return np.unique(values, return_inverse=True, axis=0 if values.ndim > 1 else None)[1].ravel()
+
+
+def _coloured_graph(problem: Problem, is_pinned: Array) -> tuple[Sparse, Array]:
+    """Equal numbers in the data become equal positive integers."""
+    size, others, pairs = problem.size, problem.others, problem.row_pairs
+    width = size + len(others) + len(pairs)
+    members = np.concatenate(np.divmod(pairs.astype(np.int64), size))
+    products = np.tile(np.arange(width - len(pairs), width), 2)
+    Q = sp.coo_array(problem.Q)
+    rows = sp.coo_array(sp.hstack([problem.A, others.columns, problem.product_columns]))
+    first, second = np.r_[width + rows.row, products], np.r_[rows.col, members]
+    links = np.r_[rows.data, np.ones(len(members))]
+    values = np.r_[Q.data, links, links]
+    ends = np.r_[Q.row, first, second], np.r_[Q.col, second, first]
+    order, kept = width + len(problem.lower), values != 0
+    graph = sp.csr_array(
+        (1 + _ranks(values[kept]), (ends[0][kept], ends[1][kept])), shape=(order, order)
+    )
+    traits = np.zeros((order, 5))
+    traits[:, 0] = np.repeat(range(4), (size, len(others), len(pairs), len(problem.lower)))
+    traits[:size, 1] = is_pinned * np.arange(1, size + 1)
+    traits[size : size + len(others), 1:] = np.c_[
+        others.cost, others.lower, others.upper, others.integer
+    ]
+    traits[width:, 1:4] = np.c_[problem.lower, problem.upper, problem.row_margin]
+    return graph, _ranks(traits + 0.0)

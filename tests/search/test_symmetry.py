@@ -1,0 +1,80 @@
+"""Orbits against all permutations, and orbital branching against enumeration."""
+
+from itertools import permutations
+
+import numpy as np
+import pytest
+
+import pyomo_lbb as lbb
+from pyomo_lbb.model.bqp import problem_of
+from pyomo_lbb.search.branching.orbital import Orbital
+from pyomo_lbb.search.heuristics.runner import Heuristics
+from pyomo_lbb.search.node_bounds import enumeration
+from pyomo_lbb.structure.symmetry import Symmetry
+from tests.support import optimum
+
+
+def symmetric_problem(seed, size, flaw):
+    """Costs and rows that a random permutation keeps, but for one flaw."""
+    rng = np.random.default_rng(seed)
+    period = rng.choice([k for k in (2, 3, 4, 6) if size % k == 0])
+    turn = np.roll(np.arange(size).reshape(-1, period), 1, axis=1).ravel()
+    part, row = rng.integers(-3, 4, (size, size)), rng.integers(0, 3, size)
+    Q, rows = np.zeros((size, size)), []
+    for _ in range(period):
+        part, row = part[turn][:, turn], row[turn]
+        Q, rows = Q + part + part.T, [*rows, row]
+    if seed % 3 == 0:  # a cut, whose complement is a symmetry too
+        Q = np.abs(Q)
+        Q, rows = Q - np.diag(Q.sum(axis=1)), []
+    A, upper = np.reshape(rows, (-1, size)), np.full(len(rows), row.sum() // 2)
+    if flaw == "cost":
+        Q[(j := rng.integers(size)), j] -= 1
+    if flaw == "row" and rows:
+        upper[0] -= 1
+    return lbb.BQP(Q, A=A, lower=np.full(len(rows), -np.inf), upper=upper)
+
+
+@pytest.mark.parametrize("flaw", [None, "cost", "row"])
+@pytest.mark.parametrize("seed", range(6))
+def test_orbits(seed, flaw):
+    problem, is_one = symmetric_problem(seed, 6, flaw), np.arange(6) == (0 if seed > 3 else -1)
+    Q, A, expected = problem.Q.toarray(), problem.A.toarray(), np.arange(6)
+    for image in map(list, permutations(range(6))):
+        rows = (sorted(np.c_[part, problem.upper].tolist()) for part in (A, A[:, image]))
+        if next(rows) == next(rows) and (Q[image][:, image] == Q).all():
+            expected = np.minimum(expected, image) if (is_one[image] == is_one).all() else expected
+    found = Symmetry(problem_of(problem), np.zeros(6, bool)).orbits(is_one, lambda: None)
+    assert found.tolist() == expected.tolist()
+
+
+@pytest.fixture
+def orbital_splits(monkeypatch):
+    """Nothing but the tree can find the optimum."""
+    monkeypatch.setattr(enumeration, "LEAF_SIZE", 0)
+    monkeypatch.setattr(Heuristics, "try_near", lambda *_: None)
+    splits, split = [], Orbital.split
+    monkeypatch.setattr(Orbital, "split", lambda *given: splits.append(split(*given)) or splits[-1])
+    return splits
+
+
+@pytest.mark.parametrize("flaw", [None, "cost", "row"])
+@pytest.mark.parametrize("seed", range(9))
+def test_the_optimum_survives(seed, flaw, orbital_splits):
+    problem = symmetric_problem(seed, 12, flaw)
+    result = lbb.solve(problem, engine="branch_and_bound")
+    assert (result.status, result.objective) == ("optimal", optimum(problem))
+    assert any(orbital_splits) or flaw or seed % 3 == 0
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_assignments_on_a_ring(seed, orbital_splits):
+    flow = np.triu(np.random.default_rng(seed).integers(0, 3, (5, 5)), 1)
+    steps = np.abs(np.arange(5) - np.arange(5)[:, None])
+    distance, rows = np.minimum(steps, 5 - steps), lbb.generators.qap(5)
+    problem = lbb.BQP(
+        np.kron(flow + flow.T, distance), A=rows.A, lower=rows.lower, upper=rows.upper
+    )
+    best = min(2 * (flow * distance[np.ix_(p, p)]).sum() for p in permutations(range(5)))
+    assert lbb.solve(problem, engine="branch_and_bound").objective == best
+    assert not orbital_splits or orbital_splits[0]
