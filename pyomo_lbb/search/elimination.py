@@ -14,11 +14,14 @@ import numpy as np
 from pyomo_lbb.model.problem import Problem
 from pyomo_lbb.search.state import SearchState
 from pyomo_lbb.support.arrays import Array, entry_rows, row_entries
+from pyomo_lbb.support.limits import Limits
 from pyomo_lbb.support.rounding import EPS
 
 #: The most table entries in all, and for each binary; and the widest table.
 MAX_ENTRIES, _ENTRIES_PER_BINARY, _MAX_WIDTH = 6e8, 2e6, 26
 _SECONDS_PER_ENTRY, _LONGEST_ROW, _ORDERS_TRIED = 6e-9, 12, 6
+#: The search for an order may take this share of a time limit.
+_ORDERING_SHARE = 0.05
 Scope = frozenset[int]
 Terms = list[tuple[Scope, float]]
 
@@ -45,7 +48,10 @@ def solve_by_elimination(search: SearchState) -> bool:
     )
     width = min(_MAX_WIDTH, int(math.log2(max(search.settings.max_memory / 32, 1))))
     order = _best_order(
-        [*(scope for scope, _ in costs), *row_scopes], min(most, search.settings.max_memory), width
+        [*(scope for scope, _ in costs), *row_scopes],
+        min(most, search.settings.max_memory),
+        width,
+        search.limits.share(_ORDERING_SHARE),
     )
     if order is None:
         return False
@@ -96,7 +102,9 @@ def _terms(problem: Problem, row: int, scopes: list[Scope]) -> Terms:
     return terms
 
 
-def _best_order(scopes: list[Scope], most: float, width: int) -> dict[int, int] | None:
+def _best_order(
+    scopes: list[Scope], most: float, width: int, limits: Limits
+) -> dict[int, int] | None:
     """The place of each binary. Ties in the greedy rule matter much, so a few are tried."""
     graph: dict[int, set[int]] = defaultdict(set)
     for scope in set(scopes):
@@ -107,7 +115,7 @@ def _best_order(scopes: list[Scope], most: float, width: int) -> dict[int, int] 
     best = None
     for seed in range(_ORDERS_TRIED):
         order, entries = _least_fill_order(
-            {j: set(near) for j, near in graph.items()}, seed, 30 * most, width + 4
+            {j: set(near) for j, near in graph.items()}, seed, 30 * most, width + 4, limits
         )
         if entries <= most and max(size for _, size in order or [(0, 0)]) < width:
             best, most = {j: place for place, (j, _) in enumerate(order)}, entries
@@ -117,7 +125,7 @@ def _best_order(scopes: list[Scope], most: float, width: int) -> dict[int, int] 
 
 
 def _least_fill_order(
-    graph: dict[int, set[int]], seed: int, most: float, width: int
+    graph: dict[int, set[int]], seed: int, most: float, width: int, limits: Limits
 ) -> tuple[list[tuple[int, int]], float]:
     def score(j: int) -> tuple[float, float, int]:
         near = graph[j]
@@ -131,6 +139,8 @@ def _least_fill_order(
         item = heapq.heappop(heap)
         if (j := item[2]) not in graph or latest[j] != item:
             continue
+        if not len(order) % 32 and limits.reason_to_stop():
+            return order, math.inf
         near = graph.pop(j)
         order.append((j, len(near)))
         if item[0] == math.inf or (entries := entries + 2.0 ** (len(near) + 1)) > most:

@@ -167,6 +167,8 @@ class DefaultPolicy:
         # In assignments and paths the equalities imply the products of bounds, and cliques add
         # little.
         is_covered = subproblems.paths or (subproblems.choices.uses >= 2).mean() > 0.8
+        if is_covered and self._linear and not families:  # with nothing to separate it is faster
+            return Splitting(context, DNN)
         kernels = [kernel for separator, _ in admm.CLIQUE_FAMILIES for kernel in separator.kernels]
         if not is_covered:
             families += (

@@ -104,6 +104,8 @@ class Semidefinite:
                 raise Stop(reason)
             if is_over:
                 return
+            if not iteration.is_precise and iteration.is_blurred_for(abs(cutoff - max(values))):
+                iteration.sharpen()
             iteration.rebalance()
             self._separate(iteration, is_early=visit.is_root and turn <= 3)
 
