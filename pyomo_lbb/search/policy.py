@@ -116,6 +116,13 @@ def _fits_semidefinite(context: Context) -> bool:
     return problem.size <= _MAX_SEMIDEFINITE and needed <= context.search.settings.max_memory
 
 
+def _lacks_only_accuracy(context: Context) -> bool:
+    """The costs are a sum of squares and the incumbent is 0, so no cut can raise the bound."""
+    Q = context.restrictor.costs
+    noise = 1e-8 * np.abs(Q).max(initial=0)
+    return abs(context.search.primal_bound) <= noise and np.linalg.eigvalsh(Q)[0] >= -noise
+
+
 def _is_ready(context: Context) -> bool:
     return context.may_compile(expand_cuts, project)
 
@@ -158,7 +165,7 @@ class DefaultPolicy:
 
     def _semidefinite(self) -> NodeBound:
         context, problem = self._context, self._context.problem
-        if self._linear and not _is_ready(context):
+        if self._linear and (not _is_ready(context) or _lacks_only_accuracy(context)):
             return Splitting(context, DNN)
         is_spin, subproblems = admm.suits_spins(problem, context.subproblems), context.subproblems
         families = [(ROW_PRODUCTS, 3.0)] * bool(
