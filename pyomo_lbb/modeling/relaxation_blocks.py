@@ -30,6 +30,7 @@ ROW_NAMES = {
     "Omega": "upper_products",
     "Lambda": "lower_products",
     "alpha": "linearizable",
+    "cuts": "cuts",
 }
 
 

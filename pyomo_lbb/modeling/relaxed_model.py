@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from pyomo.common.gc_manager import PauseGC
 
+from pyomo_lbb.bounds.binding_cuts import binding_cuts
 from pyomo_lbb.errors import ModelError, OptionError, warn
 from pyomo_lbb.linearization.matrices import MatrixSet, check_matrices
 from pyomo_lbb.linearization.sources import whole_spanning_set
@@ -86,7 +87,12 @@ def relax(model: Any, config: Any) -> tuple[Any, Edits, Relaxation]:
         limits = config.max_points, config.max_nonzeros
         matrices = matrices.joined(whole_spanning_set(problem, plan.network, points, *limits))
     lp = build_lifted(
-        problem, plan, matrices, max_nonzeros=config.max_nonzeros, keep_diagonal=form != "lifted"
+        problem,
+        plan,
+        matrices,
+        max_nonzeros=config.max_nonzeros,
+        keep_diagonal=form != "lifted",
+        cuts=binding_cuts(problem) if config.cuts else None,
     )
     _warn_if_uncapped(source, plan, config.method)
 

@@ -44,6 +44,10 @@ CONFIG.declare(
         "constraints. The others are kept as they are.",
     ),
 )
+CONFIG.declare(
+    "cuts",
+    ConfigValue(False, Bool, "Add the odd clique inequalities that bind, as ``lbb.cuts``."),
+)
 declare_shared(CONFIG, "matrices", "variables", "points", "max_points", "max_nonzeros")
 declare_shared(CONFIG, "assume_fixed_vars_permanent", "reverse")
 

@@ -40,6 +40,7 @@ class Family:
     Omega   i, j            ``x_i (1 - x_j) >= 0``
     Lambda  i, j            ``(1 - x_i)(1 - x_j) >= 0``
     alpha   k               ``<Q_k, X> = c_k'x``
+    cuts    k               ``g (g - 1) >= 0``, for a whole ``g``
     z       j               ``X_jj = x_j``, where the diagonal is kept
     ======  ==============  ===========================================
 
@@ -109,11 +110,15 @@ def build_lifted(
     *,
     max_nonzeros: float = np.inf,
     keep_diagonal: bool = False,
+    cuts: Sparse | None = None,
 ) -> LiftedLP:
-    """Build the LP of ``plan``. With ``keep_diagonal``, ``X_jj`` is a column, as in the paper."""
+    """Build the LP of ``plan``. With ``keep_diagonal``, ``X_jj`` is a column, as in the paper.
+
+    Each row of ``cuts`` has the whole coefficients of an affine form in ``(1, x)``.
+    """
     size, others, sides = problem.size, problem.others, sides_of(problem)
     matrices = MatrixSet.empty(size) if matrices is None else matrices
-    parts = _parts(problem, plan, matrices)
+    parts = _parts(problem, plan, matrices, cuts)
     check_size(_estimate(problem, plan, parts) + matrices.quadratic.nnz, max_nonzeros)
 
     partners = parts.partners()
@@ -132,6 +137,8 @@ def build_lifted(
         *_bound_products(plan, first, second, zero, columns),
         matrix_rows(matrices, columns),
     ]
+    if cuts is not None:
+        families.append(_cut_rows(cuts, columns))
     if keep_diagonal:
         terms = (1.0, diagonal, columns.product(diagonal, diagonal)), (-1.0, diagonal, diagonal)
         families.append(_family("z", [diagonal], columns.rows(size, *terms), 0.0, True))
@@ -180,10 +187,13 @@ def matrix_rows(matrices: MatrixSet, columns: Columns) -> Family:
     return _family("alpha", [np.arange(len(matrices))], rows, 0.0, True, weight)
 
 
-def _parts(problem: Problem, plan: Plan, matrices: MatrixSet) -> Parts:
+def _parts(problem: Problem, plan: Plan, matrices: MatrixSet, cuts: Sparse | None = None) -> Parts:
     def products() -> tuple[Array, Array]:
         keys = np.r_[problem.row_products.indices, matrices.quadratic.indices].astype(np.int64)
         first, second = np.divmod(keys, max(problem.size, 1))
+        if cuts is not None:
+            _, i, j, _ = _squares(cuts[:, 1:])
+            first, second = np.r_[first, i], np.r_[second, j]
         return np.r_[first, entry_rows(problem.Q)], np.r_[second, problem.Q.indices]
 
     return split_into_parts(problem.A[plan.multiplied], products)
@@ -271,3 +281,19 @@ def _bound_products(
     i, j, row = first[needed], second[needed], np.arange(needed.sum())
     matrix = columns.rows(len(i), (-1.0, row, i), (-1.0, row, j), (1.0, row, columns.product(i, j)))
     yield _family("Lambda", [i, j], matrix, -1.0, False, 2.0)
+
+
+def _squares(forms: Sparse) -> tuple[Array, Array, Array, Array]:
+    """The terms of each row's square: the row, the two columns and the coefficient."""
+    owner = entry_rows(forms)
+    repeated = forms[owner]
+    entry = entry_rows(repeated)
+    return owner[entry], forms.indices[entry], repeated.indices, forms.data[entry] * repeated.data
+
+
+def _cut_rows(cuts: Sparse, columns: Columns) -> Family:
+    constant, forms = cuts[:, [0]].toarray()[:, 0], cuts[:, 1:]
+    (row, i, j, value), owner = _squares(forms), entry_rows(forms)
+    linear = (2 * constant[owner] - 1) * forms.data, owner, forms.indices
+    matrix = columns.rows(len(constant), (value, row, columns.product(i, j)), linear)
+    return _family("cuts", [np.arange(len(constant))], matrix, constant * (1 - constant), False)

@@ -2,6 +2,8 @@
 
 from collections.abc import Iterator
 
+import numpy as np
+
 from pyomo_lbb.bounds.admm import engine as admm
 from pyomo_lbb.bounds.admm.kernels import expand_cuts, project
 from pyomo_lbb.bounds.splitting.engine import memory_needed

@@ -4,11 +4,17 @@ from dataclasses import replace
 from itertools import combinations
 
 import numpy as np
+import pyomo.environ as pyo
 import pytest
 import scipy.sparse as sp
 
 import pyomo_lbb as lbb
-from tests.support import optimum, random_problem, sign
+from pyomo_lbb.search import parts
+from pyomo_lbb.search.heuristics.runner import Heuristics
+from pyomo_lbb.search.node_bounds import enumeration
+from tests.support import optimum, random_problem, sign, solve_block
+
+RELAX = pyo.TransformationFactory("lbb.relax")
 
 
 def max_cut(edges, size):
@@ -56,3 +62,35 @@ def test_a_forged_cut_proves_nothing(cut, weight):
 def test_other_methods_and_engines_are_refused(options):
     with pytest.raises(lbb.OptionError, match="cuts needs"):
         lbb.bound(random_problem(0), cuts=True, **options)
+
+
+@pytest.mark.parametrize("form", ["lifted", "certificate"])
+def test_the_cuts_that_bind_become_rows(form):
+    problem = max_cut([(k, (k + 1) % 7) for k in range(7)], 7)
+    plain, tight = (
+        RELAX.create_using(lbb.to_pyomo(problem), form=form, cuts=cuts) for cuts in (False, True)
+    )
+    assert (solve_block(plain), solve_block(tight)) == pytest.approx((-7, -6))
+    assert len(tight.lbb.cuts)
+    pyo.SolverFactory("lbb").solve(tight)
+    assert pyo.value(tight.lbb.objective) == pytest.approx(-6, abs=1e-4)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_those_rows_keep_the_optimum(seed):
+    problem = random_problem(seed)
+    model = RELAX.create_using(lbb.to_pyomo(problem), cuts=True, keep_integrality=True)
+    assert solve_block(model, mip_rel_gap=0) == pytest.approx(optimum(problem))
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_an_ordering_is_solved_by_the_tree_alone(seed, monkeypatch):
+    monkeypatch.setattr(parts, "_TINY", 0)
+    monkeypatch.setattr(enumeration, "LEAF_SIZE", 0)
+    monkeypatch.setattr(Heuristics, "try_near", lambda *_: None)
+    pairs, A = list(combinations(range(6), 2)), np.zeros((20, 15))
+    for row, (i, j, k) in zip(A, combinations(range(6), 3)):
+        row[[pairs.index(pair) for pair in ((i, j), (j, k), (i, k))]] = 1, 1, -1
+    Q = np.random.default_rng(seed).integers(-9, 10, (15, 15))
+    problem = lbb.BQP(Q, A=A, lower=np.zeros(20), upper=np.ones(20))
+    assert lbb.solve(problem, engine="branch_and_bound").objective == optimum(problem)
