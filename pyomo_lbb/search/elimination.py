@@ -134,7 +134,8 @@ def _least_fill_order(
 
     ties = dict(zip(graph, np.random.default_rng(seed).random(len(graph)).tolist()))
     latest = {j: score(j) for j in graph}
-    heap, order, entries = sorted(latest.values()), [], 0.0
+    heap, entries = sorted(latest.values()), 0.0
+    order: list[tuple[int, int]] = []
     while graph:
         item = heapq.heappop(heap)
         if (j := item[2]) not in graph or latest[j] != item:

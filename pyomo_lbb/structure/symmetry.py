@@ -37,7 +37,7 @@ class Symmetry:
         start = 2 * self._colours + np.pad(is_one, (0, len(self._colours) - size))
         colours, labels = self._refined(start), np.arange(size)
         for colour in np.flatnonzero(np.bincount(colours[:size]) > 1):
-            first, *rest = np.flatnonzero(colours == colour)
+            first, *rest = np.flatnonzero(colours == colour).tolist()
             for vertex in reversed(rest):
                 if labels[vertex] == labels[first]:
                     continue

@@ -26,7 +26,9 @@ Families = Sequence[tuple[Separator, float]]
 RLT1_FAMILIES: Families = ((BOUND_PRODUCTS, 5), (ROW_PRODUCTS, 3))
 CLIQUE_FAMILIES: Families = ((TRIANGLES, 10), (PENTAGONS, 4), (HEPTAGONS, 4))
 STEPS_PER_ROUND = 15
-_SETTLING_STEPS, _MAX_STEPS = 150, 30_000
+_SETTLING_STEPS, _PLATEAU_STEPS, _MAX_STEPS = 150, 1500, 30_000
+#: In an LP, cuts without weight leave only every so many rounds. Sooner, they would go in circles.
+_ROUNDS_PER_PURGE = 8
 #: The seconds of a full decomposition or a check, over the cube of the order.
 _SECONDS_PER_CUBE = 1e-10
 
@@ -107,7 +109,13 @@ def _until_done(
             check_seconds = limits.seconds - start
             checks.append((iteration.count, best.minimum))
             earlier = max(value for count, value in checks if count <= 0.7 * iteration.count)
-            if _is_close(best, estimate, earlier, request.cuts):
+            # A bound can rest on a plateau until enough triangles are in place.
+            is_settled = (
+                not request.cuts
+                or iteration.count >= _PLATEAU_STEPS
+                or not len(TRIANGLES.separate(iteration.view(), 1))
+            )
+            if is_settled and _is_close(best, estimate, earlier, request.cuts):
                 return Status.CONVERGED
             if not iteration.is_precise and iteration.is_blurred_for(
                 best.allowed_gap(estimate.primal)
@@ -120,7 +128,9 @@ def _until_done(
         if iteration.count < _SETTLING_STEPS:
             iteration.rebalance()
         view = iteration.view()
-        iteration.exchange_cuts([separator.separate(view, share) for separator, share in families])
+        is_due = iteration.count // STEPS_PER_ROUND % _ROUNDS_PER_PURGE == 0
+        found = [separator.separate(view, share) for separator, share in families]
+        iteration.exchange_cuts(found, purge=iteration.is_semidefinite or is_due)
 
 
 def _check(best: BestBound, iteration: Iteration, subproblems: Subproblems) -> None:

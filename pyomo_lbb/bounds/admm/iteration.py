@@ -148,10 +148,10 @@ class Iteration:
     def view(self) -> Moments:
         return Moments(self.moments, self.space.factors, self.random)
 
-    def exchange_cuts(self, found: Iterable[Array]) -> int:
-        """Drop the cuts without weight and add these. Returns how many are new."""
+    def exchange_cuts(self, found: Iterable[Array], purge: bool = True) -> int:
+        """Add these cuts, and ``purge`` those without weight. Returns how many are new."""
         weights, first = self.weights[self.own_count :], self.narrow_count
-        is_kept = (weights > 0) | (np.arange(len(weights)) < first)
+        is_kept = (weights > 0) | (np.arange(len(weights)) < first) | (not purge)
         cuts, known = np.vstack([self.cuts[is_kept], *found]), self.cuts @ _DIGEST
         digests, places = np.unique(cuts @ _DIGEST, return_index=True)
         self.cuts = cuts[np.sort(places)]
