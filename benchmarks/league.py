@@ -21,7 +21,7 @@ def run(path, row, seconds):
         best, sign = float(row["best_known"]), 1 if row["sense"] == "min" else -1
         scale = max(abs(best), 1)
         assert sign * (result.bound - best) <= 1e-5 * scale, f"{path.name}: the bound is wrong"
-        distance = f"{max(sign * (result.objective - best), 0) / scale:.2%}"
+        distance = f"{max(0, sign * (result.objective - best)) / scale:.2%}"
     return path.stem, row["family"], outcome, distance
 
 

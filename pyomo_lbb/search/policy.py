@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 import numpy as np
+import scipy.sparse as sp
 
 from pyomo_lbb.bounds.admm import engine as admm
 from pyomo_lbb.bounds.admm.kernels import expand_cuts, project
@@ -10,6 +11,8 @@ from pyomo_lbb.bounds.splitting.engine import memory_needed
 from pyomo_lbb.bounds.splitting.lifting import Layout
 from pyomo_lbb.cuts.row_products import BOUND_PRODUCTS, ROW_PRODUCTS
 from pyomo_lbb.model.problem import Problem
+from pyomo_lbb.proof.certificate import Certificate
+from pyomo_lbb.proof.verify import proved_minimum
 from pyomo_lbb.relaxation.plan import plan_relaxation
 from pyomo_lbb.search.branching.largest_gain import LargestGain
 from pyomo_lbb.search.branching.orbital import Orbital
@@ -83,6 +86,11 @@ def start_before_handover(context: Context) -> None:
         (heuristics := Heuristics(context, None, Annealing(context))).start()
         is_hard = products_per_binary(problem) >= _HARD_PRODUCTS
         if is_hard and search.limits.remaining < _HOPELESS_SECONDS * problem.size:
+            # Each positive product is split evenly between x_i x_j and (1 - x_i)(1 - x_j).
+            even = Certificate(
+                y=np.zeros(len(problem.lower)), Lambda=sp.triu(problem.Q, 1, "csr").maximum(0)
+            )
+            search.raise_bound(proved_minimum(problem, even))
             heuristics.use_remaining_time()
     elif _is_pure(problem) and _context_bytes(problem) <= min(
         _HEURISTICS_BYTES, search.settings.max_memory
