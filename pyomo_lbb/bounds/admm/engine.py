@@ -27,7 +27,7 @@ RLT1_FAMILIES: Families = ((BOUND_PRODUCTS, 5), (ROW_PRODUCTS, 3))
 CLIQUE_FAMILIES: Families = ((TRIANGLES, 10), (PENTAGONS, 4), (HEPTAGONS, 4))
 STEPS_PER_ROUND = 15
 _SETTLING_STEPS, _PLATEAU_STEPS, _MAX_STEPS = 150, 1500, 30_000
-#: In an LP, cuts without weight leave only every so many rounds. Sooner, they would go in circles.
+#: In an LP with cliques, idle cuts leave only every so many rounds, or they would go in circles.
 _ROUNDS_PER_PURGE = 8
 #: The seconds of a full decomposition or a check, over the cube of the order.
 _SECONDS_PER_CUBE = 1e-10
@@ -130,7 +130,9 @@ def _until_done(
         view = iteration.view()
         is_due = iteration.count // STEPS_PER_ROUND % _ROUNDS_PER_PURGE == 0
         found = [separator.separate(view, share) for separator, share in families]
-        iteration.exchange_cuts(found, purge=iteration.is_semidefinite or is_due)
+        iteration.exchange_cuts(
+            found, purge=iteration.is_semidefinite or not request.cuts or is_due
+        )
 
 
 def _check(best: BestBound, iteration: Iteration, subproblems: Subproblems) -> None:
