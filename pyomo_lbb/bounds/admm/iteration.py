@@ -105,13 +105,13 @@ class Iteration:
                 before = self.Y.copy()
             project(*vectors, *fixed, self.weights, _SWEEPS)
         self.count += steps
-        self._residuals = (
+        apart, moved = (
             float(np.linalg.norm(self.X - self.Y)),
             float(np.linalg.norm(self.Y - before)),
         )
         cost, dual = (_dot(part, self.Y) / self.sigma for part in (self._cost, self.S))
         size = np.linalg.norm(self._cost - self.S) / self.sigma
-        doubt = size * self._residuals[0] + np.linalg.norm(self.Y) * self._residuals[1] / self.sigma
+        doubt = size * apart + np.linalg.norm(self.Y) * moved / self.sigma
         return Estimate(
             space.offset + space.unit * cost,
             space.offset + space.unit * dual,
@@ -148,17 +148,16 @@ class Iteration:
     def view(self) -> Moments:
         return Moments(self.moments, self.space.factors, self.random)
 
-    def exchange_cuts(self, found: Iterable[Array], purge: bool = True) -> int:
-        """Add these cuts, and ``purge`` those without weight. Returns how many are new."""
+    def exchange_cuts(self, found: Iterable[Array], purge: bool = True) -> None:
+        """Add these cuts, and ``purge`` those without weight."""
         weights, first = self.weights[self.own_count :], self.narrow_count
         is_kept = (weights > 0) | (np.arange(len(weights)) < first) | (not purge)
-        cuts, known = np.vstack([self.cuts[is_kept], *found]), self.cuts @ _DIGEST
-        digests, places = np.unique(cuts @ _DIGEST, return_index=True)
+        cuts = np.vstack([self.cuts[is_kept], *found])
+        _, places = np.unique(cuts @ _DIGEST, return_index=True)
         self.cuts = cuts[np.sort(places)]
         added = np.zeros(len(places) - is_kept.sum())
         self.weights = np.r_[self.weights[: self.own_count], weights[is_kept], added]
         self._build()
-        return int((~np.isin(digests, known, assume_unique=True)).sum())
 
     def sharpen(self) -> None:
         """Go on in ``float64``."""
