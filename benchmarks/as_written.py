@@ -59,8 +59,8 @@ def respellings():
 
 
 def polynomials():
-    for path, row in league():
-        if path.suffix == ".json":
+    for row in league():
+        if (path := instance(row["file"])).suffix == ".json":
             model, best, sign = (
                 polynomial_model(path),
                 float(row["best_known"]),

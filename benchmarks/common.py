@@ -13,6 +13,7 @@ from pathlib import Path
 import pyomo.environ as pyo
 
 import pyomo_lbb as lbb
+from pyomo_lbb.formats import instance_name
 
 INSTANCES = Path(os.environ.get("LBB_INSTANCES", Path(__file__).parents[2] / "shared/instances"))
 
@@ -23,19 +24,31 @@ def instance(name):
     return INSTANCES / name
 
 
+def format_of(file):
+    """Biq Mac's graphs have no extension that tells their format."""
+    return "maxcut" if file.startswith("biqmac") and not file.endswith(".sparse") else None
+
+
+def load(file):
+    path = instance(file)
+    return polynomial_model(path) if path.suffix == ".json" else lbb.read(path, format_of(file))
+
+
 def references():
     """Each public instance, with its row of reference values."""
     with instance("reference.csv").open() as file:
         for row in csv.DictReader(file):
-            is_graph = row["file"].startswith("biqmac") and not row["file"].endswith(".sparse")
-            yield lbb.read(instance(row["file"]), "maxcut" if is_graph else None), row
+            yield load(row["file"]), row
 
 
 def league():
-    """The path of each instance in ``league/``, with its row of ``league.csv``."""
-    with instance("league/league.csv").open() as file:
-        for row in csv.DictReader(file):
-            yield instance(f"league/{row['file']}"), row
+    """The rows of ``instances.csv``, each with the instance's name."""
+    with Path(__file__).with_name("instances.csv").open() as file:
+        return [{**row, "name": instance_name(Path(row["file"])).removesuffix(".json")} for row in csv.DictReader(file)]
+
+
+def load_named(name):
+    return load(next(row["file"] for row in league() if row["name"] == name))
 
 
 def polynomial_model(path):
