@@ -12,7 +12,7 @@ import numpy as np
 import scipy.linalg
 
 from pyomo_lbb.bounds.splitting.lifting import FREE, ZERO, Lifting
-from pyomo_lbb.bounds.splitting.subspace import Subspace
+from pyomo_lbb.bounds.splitting.subspace import NullBasis
 from pyomo_lbb.support.arrays import Array
 
 _CACHE_LINE = 64
@@ -97,15 +97,14 @@ class SemidefiniteStep(PlainStep):
     def __init__(self, lifting: Lifting, dtype: type) -> None:
         super().__init__(lifting, dtype)
         used = lifting.layout.used
-        basis = Subspace(lifting.subspace.rows[:, :used]).basis
-        self._basis: Array = np.pad(basis, ((0, lifting.layout.order - used), (0, 0))).astype(dtype)
-        self._reduced_cost = self._basis.T @ self.cost @ self._basis
+        self._basis = NullBasis(lifting.subspace.rows[:, :used], lifting.layout.order, dtype)
+        self._reduced_cost = self._basis.reduced(self.cost)
         self._all, self._some = scipy.linalg.get_lapack_funcs(("syevd", "syevr"), dtype=dtype)
-        self._rank = basis.shape[1]
+        self._rank = self._basis.dimension
 
     def factor(self, V: Array, sigma: float) -> Array:
         values, vectors, _ = self._all(self._reduced(2 * self.entrywise(V) - V, sigma))
-        return self._basis @ (vectors[:, values < 0] * np.sqrt(-values[values < 0] / sigma))
+        return self._basis.times(vectors[:, values < 0] * np.sqrt(-values[values < 0] / sigma))
 
     def _image(self, V: Array, sigma: float) -> Array:
         R = self.entrywise(V)
@@ -113,11 +112,11 @@ class SemidefiniteStep(PlainStep):
         R -= V
         values, vectors = self._positive_part(self._reduced(R, sigma))
         self._rank = len(values)
-        root = self._basis @ (vectors * np.sqrt(2 * values))
+        root = self._basis.times(vectors * np.sqrt(2 * values))
         return np.subtract(root @ root.T, R, out=R)
 
     def _reduced(self, R: Array, sigma: float) -> Array:
-        return (self._basis.T @ R @ self._basis - sigma * self._reduced_cost).T
+        return (self._basis.reduced(R) - sigma * self._reduced_cost).T
 
     def _positive_part(self, matrix: Array) -> tuple[Array, Array]:
         if self._rank < _LOW_RANK * len(matrix):

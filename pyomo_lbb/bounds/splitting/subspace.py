@@ -45,6 +45,37 @@ def independent_rows(matrix: Sparse) -> IndependentRows:
     return IndependentRows(order[:rank] - 1, scale[order[:rank] - 1], triangle[:rank, :rank])
 
 
+class NullBasis:
+    """Orthonormal columns ``B`` that span the null space of independent rows. It is never formed.
+
+    Householder's QR gives ``B = [0; I] - Y K``, where Y and K have the rank of the rows (Schreiber
+    and Van Loan, 1989). So a product with a square matrix costs its area times that rank. Only the
+    first ``used`` of the ``order`` entries take part.
+    """
+
+    def __init__(self, rows: Sparse, order: int, dtype: type) -> None:
+        (count, used), Y, K = rows.shape, np.zeros(rows.shape[::-1]), np.zeros((0, rows.shape[1]))
+        if count:
+            reflectors, triangle, _ = scipy.linalg.lapack.dgeqrt(count, rows.T.toarray())
+            Y = np.tril(reflectors, -1) + np.eye(used, count)
+            K = np.triu(triangle) @ Y[count:].T
+        self._Y: Array = np.pad(Y, ((0, order - used), (0, 0))).astype(dtype)
+        self._K: Array = K.astype(dtype)
+        self._inside, self.dimension = slice(count, used), used - count
+
+    def times(self, matrix: Array) -> Array:
+        product = self._Y @ -(self._K @ matrix)
+        product[self._inside] += matrix
+        return product
+
+    def reduced(self, R: Array) -> Array:
+        """``B'RB`` for a symmetric R."""
+        H = self._Y.T @ R
+        G = H[:, self._inside] - (H @ self._Y / 2) @ self._K
+        both = np.vstack([self._K, G]).T @ np.vstack([G, self._K])
+        return np.subtract(R[self._inside, self._inside], both, out=both)
+
+
 class Subspace:
     """``rows`` are independent."""
 
