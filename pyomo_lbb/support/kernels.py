@@ -8,16 +8,17 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-#: What compiling one kernel may take.
-_COMPILE_SECONDS = 2.0
 MAX_INTERPRETED_ORDER = 9
 
 
 class Kernel:
-    """A function of arrays and numbers that calls no other kernel, so it also runs as it stands."""
+    """A function of arrays and numbers that also runs as it stands.
 
-    def __init__(self, function: Callable[..., Any]) -> None:
-        self.interpreted = function
+    It may call the plain functions of its own module, but no other kernel.
+    """
+
+    def __init__(self, function: Callable[..., Any], compile_seconds: float = 2.0) -> None:
+        self.interpreted, self.compile_seconds = function, compile_seconds
 
     def __call__(self, *arguments: Any) -> Any:
         return self._compiled(*arguments)
@@ -42,8 +43,13 @@ class Kernel:
         return any(os.stat(file).st_mtime >= source.stat().st_mtime for file in files)
 
 
+def long_kernel(function: Callable[..., Any]) -> Kernel:
+    """One that takes twice as long to compile."""
+    return Kernel(function, 4.0)
+
+
 def are_ready(seconds: float, *kernels: Kernel) -> bool:
     """Whether there is time to compile those that the disk cache lacks."""
-    if seconds >= _COMPILE_SECONDS * len(kernels):
+    if seconds >= sum(kernel.compile_seconds for kernel in kernels):
         return True
-    return seconds >= _COMPILE_SECONDS * sum(not kernel.is_cached for kernel in kernels)
+    return seconds >= sum(kernel.compile_seconds for kernel in kernels if not kernel.is_cached)

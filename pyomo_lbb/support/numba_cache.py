@@ -1,11 +1,15 @@
 """Numba, with a disk cache whose damage costs a compilation and nothing else."""
 
+import inspect
 from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
 import numba
 from numba.core.caching import FunctionCache
+from numba.extending import register_jitable
+
+_REGISTERED: set[Callable[..., Any]] = set()
 
 
 class _ForgivingCache(FunctionCache):
@@ -26,7 +30,15 @@ class _ForgivingCache(FunctionCache):
 
 def compiled(function: Callable[..., Any], **options: Any) -> Any:
     """Compile on first use, without the interpreter lock and without checks for division by 0."""
-    dispatcher = numba.njit(function, nogil=True, error_model="numpy", **options)
+    options = {"error_model": "numpy", **options}
+    for helper in function.__globals__.values():
+        if (
+            inspect.isfunction(helper)
+            and helper.__module__ == function.__module__
+            and helper not in _REGISTERED
+        ):
+            _REGISTERED.add(register_jitable(**options)(helper))
+    dispatcher = numba.njit(function, nogil=True, **options)
     with suppress(RuntimeError):  # no folder for the cache is writable
         dispatcher._cache = _ForgivingCache(function)
     return dispatcher
