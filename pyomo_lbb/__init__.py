@@ -18,6 +18,7 @@ from pyomo_lbb.errors import (
     OptionError,
     SizeLimitError,
 )
+from pyomo_lbb.plugins import convexify as _convexify  # noqa: F401
 from pyomo_lbb.plugins import linearize as _linearize  # noqa: F401
 from pyomo_lbb.plugins import reformulate as _reformulate  # noqa: F401
 from pyomo_lbb.plugins import relax as _relax  # noqa: F401

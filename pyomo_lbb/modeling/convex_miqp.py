@@ -1,0 +1,107 @@
+"""The steps of ``lbb.convexify``. Nothing here changes the model."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from pyomo.common.gc_manager import PauseGC
+from pyomo.core import Param, Reals
+from pyomo.core.expr import ProductExpression, SumExpression
+
+from pyomo_lbb.bounds.qcr.convexification import ConvexCosts, convexify, memory_needed
+from pyomo_lbb.errors import ModelError, SizeLimitError, warn
+from pyomo_lbb.model.problem import Problem
+from pyomo_lbb.modeling.components import own_objective, row_bodies
+from pyomo_lbb.modeling.edits import Edits
+from pyomo_lbb.modeling.new_variables import new_block
+from pyomo_lbb.modeling.reading import Extraction
+from pyomo_lbb.modeling.relaxation_blocks import add_products, replaced_parts
+from pyomo_lbb.modeling.relaxed_model import read_for_rewriting
+from pyomo_lbb.proof.certificate import Certificate
+from pyomo_lbb.proof.verify import proved_minimum
+from pyomo_lbb.relaxation.lifted import own_rows
+from pyomo_lbb.support.limits import Limits
+from pyomo_lbb.support.memory import default_limit
+from pyomo_lbb.support.progress import Status
+from pyomo_lbb.support.rounding import telling_magnitude
+from pyomo_lbb.support.threads import blas_threads
+
+#: The least eigenvalue, over the norm of the matrix. It outlasts a file with ten digits.
+_MARGIN = 1e-8
+#: Rounding may change the cost of a point by no more than this share of an ordinary cost.
+_MOST_ERROR = 1e-4
+
+
+def convexified(model: Any, config: Any) -> tuple[Any, Edits]:
+    block, source = new_block(read_for_rewriting(model, config.assume_fixed_vars_permanent))
+    problem = source.problem
+    if problem.Q.nnz > np.count_nonzero(problem.Q.diagonal()):
+        costs, certificate = _convex_costs(problem, config)
+    else:
+        if problem.row_products.nnz:
+            warn(
+                "The objective has no product, so the result is a MILP. If a row only defines the "
+                "objective, write its expression as the objective."
+            )
+        costs = ConvexCosts(np.zeros((0, 0)), problem.Q.diagonal(), 0.0, 0.0)
+        certificate = Certificate(y=np.zeros(len(problem.lower)))
+    with PauseGC():
+        add_products(block, source, own_rows(problem))
+        block.objective = _objective(source, costs)
+    block.bound = Param(
+        initialize=problem.report(proved_minimum(problem, certificate)), domain=Reals
+    )
+    return block, Edits(replaced_parts(source))
+
+
+def _convex_costs(problem: Problem, config: Any) -> tuple[ConvexCosts, Certificate]:
+    _check_size(problem, config.max_nonzeros)
+    limits = Limits(config.time_limit)
+    with limits.running(), blas_threads(problem.size, None):
+        found = convexify(problem, config.tol, limits.reason_to_stop)
+        if limits.reason_to_stop() == Status.INTERRUPTED:
+            raise KeyboardInterrupt
+        costs, certificate = found.costs(_MARGIN), found.certificate()
+    ordinary = telling_magnitude(problem.all_costs)
+    if not costs.error <= _MOST_ERROR * ordinary:
+        raise ModelError(
+            f"The costs of {problem.name!r} reach {np.abs(problem.all_costs).max():.3g}, and a "
+            "convex "
+            f"objective would round away those near {ordinary:.3g}. State penalties as rows, or "
+            "use "
+            "lbb.reformulate."
+        )
+    return costs, certificate
+
+
+def _check_size(problem: Problem, max_nonzeros: float) -> None:
+    """Multiples of an equality fill the matrix."""
+    is_dense = (problem.is_binary_linear & (problem.lower == problem.upper)).any()
+    terms = (
+        (problem.size**2 if is_dense else problem.Q.nnz) / 2
+        + problem.size
+        + 7 * len(problem.row_pairs)
+    )
+    if terms > max_nonzeros:
+        raise SizeLimitError(
+            f"The convex model would have up to {terms:,.0f} nonzeros, past max_nonzeros="
+            f"{max_nonzeros:,.0f}. Raise max_nonzeros, or use lbb.reformulate."
+        )
+    if memory_needed(problem) > default_limit():
+        raise SizeLimitError(
+            f"The semidefinite relaxation of {problem.size:,} binaries needs about "
+            f"{memory_needed(problem):.3g} bytes, over half of the memory. Use lbb.reformulate."
+        )
+
+
+def _objective(source: Extraction, costs: ConvexCosts) -> Any:
+    problem, binaries = source.problem, source.binaries
+    objective = own_objective(
+        problem, np.r_[costs.linear, problem.others.cost], source.variables, costs.constant
+    )
+    upper = sp.csr_array(problem.sign * (np.triu(costs.H) + np.triu(costs.H, 1)))
+    products = [ProductExpression(pair) for pair in zip(binaries, row_bodies(upper, binaries))]
+    if products:
+        objective.construct()
+        objective.expr = SumExpression([*products, objective.expr])
+    return objective
