@@ -1,0 +1,54 @@
+"""Search depth first where all rows forbid pairs of binaries."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from pyomo_lbb.model.problem import Problem
+from pyomo_lbb.search.depth_first.conflict_kernel import search_conflicts
+from pyomo_lbb.structure.sides import capacity_form, sides_of
+from pyomo_lbb.structure.zero_products import zero_matrix
+from pyomo_lbb.support.arrays import Array, row_magnitudes, row_minima
+from pyomo_lbb.support.kernels import Kernel
+from pyomo_lbb.support.rounding import EPS
+
+#: With a smaller share of the pairs in conflict, there are too many colours.
+_LEAST_DENSITY = 0.08
+_MAX_SIZE = 1500
+
+
+class ConflictSearch:
+    name = "conflict nodes"
+    worth = 100.0
+    kernels: tuple[Kernel, ...] = (search_conflicts,)
+
+    @staticmethod
+    def suits(problem: Problem) -> bool:
+        """Each row allows any one of its binaries, and no two."""
+        weights, capacity, tolerance = capacity_form(sides_of(problem))
+        # A side such as x + y >= 0 says nothing.
+        is_live = weights.maximum(0).sum(axis=1) > capacity
+        weights, capacity, tolerance = weights[is_live], capacity[is_live], tolerance[is_live]
+        pairs = (np.diff(weights.indptr) ** 2.0).sum() - weights.nnz
+        return bool(
+            problem.size <= _MAX_SIZE
+            and pairs >= _LEAST_DENSITY * problem.size**2
+            and (weights.data > 0).all()
+            and (row_magnitudes(weights) <= capacity).all()
+            and (2 * row_minima(weights) > capacity + 2 * tolerance).all()
+        )
+
+    def __init__(self, problem: Problem, memory: float, must_stop: Callable[[], object]) -> None:
+        size, Q, conflicts = problem.size, problem.Q.toarray(), zero_matrix(problem, None)
+        profits = np.where(conflicts, 0, np.diag(Q.diagonal()) - 2 * Q)
+        self._data = profits, conflicts, 8 * (size + 2) * EPS * float(np.abs(profits).sum())
+        candidates, vectors = np.empty((size + 1, size), np.uint32), np.empty((size + 1, 2, size))
+        self._stack = candidates, vectors, np.zeros(size + 1, np.int64), np.zeros(size + 1)
+        self.point = np.zeros(size)
+
+    def advance(self, tally: Array, cutoff: float, until: float) -> int:
+        return int(search_conflicts(*self._data, *self._stack, self.point, tally, cutoff, until))
+
+    def moments(self) -> Array:
+        """Without a relaxed point, the profits alone decide where to branch."""
+        return np.eye(len(self.point)) / 4

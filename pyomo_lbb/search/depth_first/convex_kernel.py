@@ -1,0 +1,252 @@
+"""The compiled loop of the search on convex QPs.
+
+The *members* are the binaries and then the rows. The tableau is ``[I; A] H^-1 [I; A]' / 2``, swept
+on the members that are held at an end. With it, the dual method of Goldfarb and Idnani (1983)
+restores the optimum after a branching. A sweep is a rank-one update, which is only noted. Every few
+levels the updates are added up, and the fixed binaries are dropped.
+"""
+
+import numpy as np
+
+from pyomo_lbb.search.depth_first import (
+    AT_POINT,
+    DEPTH,
+    EXHAUSTED,
+    LEAST_BOUND,
+    NODES,
+    OUT_OF_MEMORY,
+    PAUSED,
+    ROOT_BOUND,
+    WORK,
+)
+from pyomo_lbb.support.arrays import Array
+from pyomo_lbb.support.kernels import long_kernel
+
+#: The columns of ``levels``: the tableau's order and its place in the arena, the range of the
+#: updates to it, the member to branch on, its first value, and how many children were started.
+ORDER, START, FIRST_UPDATE, END_UPDATE, BRANCH, FIRST_VALUE, STARTED = range(7)
+#: The lines of a level's ``vectors``. ``SIDE`` is 1 or -1 for a member that is held at its low or
+#: high end, and else 0. ``VALUE`` is the multiplier of a member that is held, and else its value.
+VALUE, SIDE, LOW, HIGH, DIAGONAL, MEMBER = range(6)
+UPDATES_AT_ONCE = 24
+_VIOLATION, _PIVOT, _HUGE = 1e-7, 1e-10, 1e7
+
+
+def _column(T: Array, updates: Array, level: Array, V: Array, p: int) -> Array:
+    """Column p of the tableau. It is written where the next update goes."""
+    order = len(T)
+    column, source = updates[level[END_UPDATE]], T[p]
+    for i in range(order):
+        column[i] = source[i]
+    for k in range(level[FIRST_UPDATE], level[END_UPDATE]):
+        update = updates[k]
+        factor = update[p] * update[-1]
+        for i in range(order):
+            column[i] -= factor * update[i]
+    column[p] = V[DIAGONAL, p]
+    return column
+
+
+def _sweep(column: Array, level: Array, V: Array, p: int, sign: float) -> None:
+    """With ``sign`` 1, hold member p. With -1, let go of it."""
+    inverse, diagonal = 1 / column[p], V[DIAGONAL]
+    for i in range(level[ORDER]):
+        diagonal[i] -= column[i] * column[i] * inverse
+    diagonal[p], column[-1] = -inverse, inverse
+    column[p] -= sign
+    level[END_UPDATE] += 1
+
+
+def _drive(T: Array, updates: Array, level: Array, V: Array, p: int, lack: float) -> float:
+    """Bring member p to its nearer end, and return by how much that raises the bound.
+
+    If no point is feasible, the multipliers go so far that they prove more than ``lack``.
+    """
+    value, side, low, high, multiplier, gain = V[VALUE], V[SIDE], V[LOW], V[HIGH], 0.0, 0.0
+    if side[p]:  # it is held at one end, and was just fixed at the other
+        _sweep(_column(T, updates, level, V, p), level, V, p, -1.0)
+        multiplier, value[p], side[p] = value[p], 1 - low[p], 0
+    sign = 1.0 if value[p] < low[p] else -1.0
+    end = low[p] if sign > 0 else high[p]
+    while level[END_UPDATE] < len(updates) - 2:
+        column = _column(T, updates, level, V, p)
+        miss, curvature = sign * (end - value[p]), max(column[p], 0.0)
+        step, leaving = miss / curvature if curvature > _PIVOT else np.inf, -1
+        for i in range(len(T)):
+            rate = sign * side[i] * column[i]
+            if side[i] * value[i] < step * rate and rate > _PIVOT and low[i] < high[i]:
+                step, leaving = max(side[i] * value[i] / rate, 0.0), i
+        is_endless = step == np.inf
+        step = min(2 * (abs(lack - gain) + 1) / miss, _HUGE) if is_endless else step
+        gain, multiplier = gain + step * (miss - step * curvature / 2), multiplier + sign * step
+        for i in range(len(T)):
+            value[i] += (1 - 2 * abs(side[i])) * sign * step * column[i]
+        if leaving < 0:
+            side[p], value[p] = sign if low[p] < high[p] else -1 if end else 1, multiplier
+            if is_endless:
+                break
+            _sweep(column, level, V, p, 1.0)
+            return gain
+        _sweep(_column(T, updates, level, V, leaving), level, V, leaving, -1.0)
+        value[leaving], side[leaving] = low[leaving] if side[leaving] > 0 else high[leaving], 0
+    return np.inf
+
+
+def _most_violated(V: Array, order: int, binaries: int) -> int:
+    """A binary that was just fixed, or else the member whose return raises the bound most."""
+    value, side, low, high, p, most = V[VALUE], V[SIDE], V[LOW], V[HIGH], -1, 0.0
+    for i in range(order):
+        if side[i]:
+            if low[i] == high[i] and i < binaries and side[i] != 1 - 2 * low[i]:
+                return i
+        elif value[i] < low[i] - _VIOLATION or value[i] > high[i] + _VIOLATION:
+            miss = max(low[i] - value[i], value[i] - high[i])
+            gain = miss**2 / max(V[DIAGONAL, i], _PIVOT)
+            if gain > most:
+                p, most = i, gain
+    return p
+
+
+def _checked_bound(
+    H: Array, linear: Array, A: Array, row_errors: Array, error: float,
+    V: Array, order: int, state: Array, x: Array, gradient: Array,
+) -> float:  # fmt: skip
+    """The least value on the box of the Lagrangian's tangent. Any x and multipliers give one."""
+    size, binaries, bound, reach = len(linear), order - len(A), 0.0, 1.0
+    for j in range(size):
+        x[j], gradient[j] = max(state[j], 0), 0.0
+    for i in range(binaries):
+        inside = V[VALUE, i] if abs(V[VALUE, i]) < _HUGE else 0.0
+        x[int(V[MEMBER, i])] = inside if not V[SIDE, i] else V[LOW if V[SIDE, i] > 0 else HIGH, i]
+    for j in range(size):
+        if x[j]:
+            weight, row, reach = x[j], H[j], max(reach, abs(x[j]))
+            for k in range(size):
+                gradient[k] += weight * row[k]
+    for j in range(size):
+        bound -= x[j] * gradient[j]
+        gradient[j] = 2 * gradient[j] + linear[j]
+    for r in range(len(A)):
+        weight, row = V[VALUE, binaries + r], A[r]
+        end = V[LOW if weight > 0 else HIGH, binaries + r]
+        if V[SIDE, binaries + r] and abs(end * weight) < np.inf:
+            bound += weight * end - abs(weight) * row_errors[r]
+            for k in range(size):
+                gradient[k] -= weight * row[k]
+    for j in range(size):
+        bound += min(gradient[j], 0.0) if state[j] < 0 else gradient[j] * state[j]
+    return bound - error * reach**2
+
+
+def _consolidate(T: Array, updates: Array, level: Array, V: Array, arena: Array, size: int) -> None:
+    """Write a new tableau behind ``T``, without the binaries that are held where they are fixed."""
+    kept, order = np.empty(len(T), np.uint64), 0
+    for i in range(len(T)):
+        if V[MEMBER, i] >= size or V[LOW, i] < V[HIGH, i] or V[SIDE, i] != 1 - 2 * V[LOW, i]:
+            level[BRANCH] = order if level[BRANCH] == i else level[BRANCH]
+            for line in range(len(V)):
+                V[line, order] = V[line, i]
+            kept[order] = i
+            order += 1
+    first, count = level[FIRST_UPDATE], level[END_UPDATE] - level[FIRST_UPDATE]
+    U, scaled = np.empty((count, order)), np.empty((order, count))
+    for k in range(count):
+        for i in range(order):
+            U[k, i] = updates[first + k, kept[i]]
+            scaled[i, k] = U[k, i] * updates[first + k, -1]
+    start = level[START] + len(T) ** 2
+    new = arena[start : start + order**2].reshape(order, order)
+    np.dot(scaled, U, new)
+    for i in range(order):
+        source, target = T[kept[i]], new[i]
+        for k in range(order):
+            target[k] = source[kept[k]] - target[k]
+    level[ORDER], level[START], level[FIRST_UPDATE] = order, start, level[END_UPDATE]
+
+
+@long_kernel
+def search_convex(
+    H: Array, linear: Array, constant: float, error: float, A: Array, row_errors: Array,
+    arena: Array, updates: Array, levels: Array, vectors: Array, bounds: Array, states: Array,
+    point: Array, tally: Array, cutoff: float, until: float,
+) -> int:  # fmt: skip
+    """Level 0 holds the problem before any sweep. An update ends with its pivot's inverse."""
+    size, depth, outcome = len(linear), max(int(tally[DEPTH]), 0), EXHAUSTED
+    gradient, x = np.zeros(size), np.zeros(size)
+    if tally[DEPTH] < 0:
+        levels[0, STARTED] = 1
+    while depth >= 0:
+        parent, level, V, state = (
+            levels[depth],
+            levels[depth + 1],
+            vectors[depth + 1],
+            states[depth + 1],
+        )
+        order, start, branch = parent[ORDER], parent[START], parent[BRANCH]
+        if parent[STARTED] == 2:
+            depth -= 1
+            continue
+        is_full = start + 2 * order**2 > len(arena) or parent[END_UPDATE] + order > len(updates)
+        if is_full or tally[WORK] >= until:
+            outcome = OUT_OF_MEMORY if is_full else PAUSED
+            break
+        for k in range(len(level)):
+            level[k] = parent[k]
+        for j in range(size):
+            state[j] = states[depth, j]
+        for line in range(len(V)):
+            source, target = vectors[depth, line], V[line]
+            for i in range(order):
+                target[i] = source[i]
+        if branch >= 0:
+            fixed = parent[FIRST_VALUE] ^ parent[STARTED]
+            state[int(V[MEMBER, branch])] = V[LOW, branch] = V[HIGH, branch] = fixed
+        parent[STARTED] += 1
+
+        T, binaries = arena[start : start + order**2].reshape(order, order), order - len(A)
+        estimate, goal, bound = bounds[depth], cutoff + 1e-9, -np.inf
+        for turn in range(4 * order + 10, -1, -1):
+            p = _most_violated(V, order, binaries) if turn else -1
+            if p >= 0:
+                estimate += _drive(T, updates, level, V, p, cutoff - estimate)
+            if p < 0 or estimate >= goal:
+                bound = constant + _checked_bound(
+                    H, linear, A, row_errors, error, V, order, state, x, gradient
+                )
+                if p < 0 or bound > cutoff or estimate == np.inf:
+                    break
+                goal = np.inf
+        sweeps = level[END_UPDATE] - parent[END_UPDATE]
+        tally[NODES] += 1
+        tally[WORK] += 1000 + size * (15 + size / 14) + sweeps * (150 + 9 * order)
+        if bound > cutoff:
+            tally[LEAST_BOUND] = min(tally[LEAST_BOUND], bound)
+            continue
+        if not depth:
+            tally[ROOT_BOUND] = bound
+
+        choice, best, free = -1, -1.0, 0
+        for i in range(binaries):
+            j = int(V[MEMBER, i])
+            if state[j] < 0 and bound + abs(gradient[j]) > cutoff:
+                state[j] = V[LOW, i] = V[HIGH, i] = int(gradient[j] < 0)
+                tally[LEAST_BOUND] = min(tally[LEAST_BOUND], bound + abs(gradient[j]))
+            elif state[j] < 0:
+                # Between the curvature along x_j alone, and with the others following.
+                curvature = np.sqrt(H[j, j] / max(V[DIAGONAL, i], _PIVOT))
+                score, free = max(x[j] * (1 - x[j]), 0) * curvature + 1e-12 * H[j, j], free + 1
+                if score > best or choice < 0:
+                    choice, best = i, score
+        if choice < 0:
+            for j in range(size):
+                point[j] = state[j]
+            outcome = AT_POINT
+            break
+        depth += 1
+        bounds[depth], level[BRANCH], level[STARTED] = bound, choice, 0
+        level[FIRST_VALUE] = x[int(V[MEMBER, choice])] > 0.5
+        if level[END_UPDATE] - level[FIRST_UPDATE] >= UPDATES_AT_ONCE or 2 * free < binaries:
+            _consolidate(T, updates, level, V, arena, size)
+            tally[WORK] += 800 + level[ORDER] * (70 + 1.5 * level[ORDER])
+    tally[DEPTH] = depth
+    return outcome
