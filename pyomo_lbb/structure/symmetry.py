@@ -115,3 +115,10 @@ def _coloured_graph(problem: Problem, is_pinned: Array) -> tuple[Sparse, Array]:
     ]
     traits[width:, 1:4] = np.c_[problem.lower, problem.upper, problem.row_margin]
     return graph, _ranks(traits + 0.0)
+
+
+def is_cut(problem: Problem) -> bool:
+    """Whether there are no rows, and ``1 - x`` costs exactly what ``x`` does."""
+    Q = problem.Q
+    is_exact = (2 * Q.data % 1 == 0).all() and abs(Q).sum(axis=1).max(initial=0) < 2.0**51
+    return bool(is_exact and not len(problem.lower) and not Q.sum(axis=1).any())

@@ -39,13 +39,15 @@ class Presolved:
     results: tuple[Reduced, ...] = ()
 
     def then(self, reduction: Reduction, choices: Array) -> "Presolved":
-        result = reduction.apply(self.problem, choices)
+        return self.followed_by((reduction.name, choices), reduction.apply(self.problem, choices))
+
+    def followed_by(self, step: Step, result: Reduced) -> "Presolved":
         # The problems in between would take memory, and are not needed again.
         results = (*self.results, result._replace(problem=None))  # type: ignore[arg-type]
         return replace(
             self,
             problem=result.problem,
-            steps=(*self.steps, (reduction.name, choices)),
+            steps=(*self.steps, step),
             results=results,
         )
 

@@ -96,6 +96,22 @@ def with_rows(problem: Problem, kept: Array) -> Problem:
     )
 
 
+def with_binaries(problem: Problem, kept: Array) -> Problem:
+    """The rows must hold no other binary."""
+    products, count = problem.row_products, len(kept)
+    i, j = np.searchsorted(kept, np.divmod(products.indices.astype(np.int64), max(problem.size, 1)))
+    return replace(
+        problem,
+        costs=problem.Q[kept][:, kept],
+        A=problem.A[:, kept],
+        row_products=sp.csr_array(
+            (products.data, i * count + j, products.indptr), (len(problem.lower), count**2)
+        ),
+        names=tuple(problem.names[k] for k in kept.tolist()),
+        definitions=(),
+    )
+
+
 def with_others(problem: Problem, kept: Array) -> Problem:
     old = problem.others
     names = tuple(old.names[k] for k in kept.tolist())

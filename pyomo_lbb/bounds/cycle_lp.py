@@ -1,0 +1,145 @@
+"""The LP of odd-cycle inequalities, for a sparse problem without rows.
+
+Vertex ``size`` is always 0, so that the edge from j to it is ``x_j`` itself. The first variables
+are those edges, and the rest are the products. HiGHS solves the LP, and the bound is summed afresh
+from its duals.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import highspy
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import breadth_first_order, dijkstra, minimum_spanning_tree
+
+from pyomo_lbb.backends import highs
+from pyomo_lbb.backends.lp import LP
+from pyomo_lbb.cuts.odd_cycles import doubled_graph, sides_of_cycles, violated_cycles
+from pyomo_lbb.model.problem import Problem
+from pyomo_lbb.support.arrays import Array, Sparse, from_entries, power_of_two
+from pyomo_lbb.support.rounding import EPS
+
+_SOURCES_AT_ONCE = 600
+#: A cycle that is slack stays for so many rounds, or the solution would go in circles.
+_IDLE_ROUNDS = 4
+_STATUSES = np.array([highspy.HighsBasisStatus(k) for k in range(5)], object)
+
+
+@dataclass(frozen=True, eq=False)
+class CycleBasis:
+    """The cycles of an LP, and the status of each column and row in its basis."""
+
+    cycles: Sparse
+    columns: Array
+    rows: Array
+
+    @property
+    def nbytes(self) -> int:
+        return 12 * self.cycles.nnz + 5 * len(self.rows) + len(self.columns)
+
+
+class CycleLP:
+    """``state`` has 0 or 1 for the binaries that are fixed."""
+
+    def __init__(self, problem: Problem, state: Array, start: CycleBasis | None = None) -> None:
+        Q, size, pairs = problem.Q, problem.size, sp.triu(problem.Q, 1).tocoo()
+        ends = np.r_[np.arange(size), pairs.row], np.r_[np.full(size, size), pairs.col]
+        self._ends, self._order, weights = (
+            np.column_stack(ends).astype(np.int64),
+            size + 1,
+            abs(Q).sum(axis=1),
+        )
+        # x_i x_j = (x_i + x_j - y_ij) / 2
+        self._cost = np.r_[Q.sum(axis=1), -pairs.data]
+        self._unit = float(power_of_two(np.median(np.abs(pairs.data)) if pairs.nnz else 1.0))
+        self._error = 2 * EPS * float((np.diff(Q.indptr) + 1) @ weights)
+        self._lower, self._upper = (
+            np.r_[state == 1, np.zeros(pairs.nnz)],
+            np.r_[state != 0, np.ones(pairs.nnz)],
+        )
+        # Without a cost or a fixing, x_j can follow any y. Cycles through it would be in the way.
+        has_cost = np.abs(self._cost) > 1e-12 * np.pad(weights, (0, pairs.nnz))
+        self._is_edge = has_cost | (self._lower == self._upper)
+        self._cycles = start.cycles if start else sp.csr_array((0, len(self._cost)))
+        self._solver, self._random = self._loaded(start), np.random.default_rng(0)
+        self._ages = np.zeros(self._cycles.shape[0])
+        self._y, self._duals = np.zeros(len(self._cost)), np.zeros(0)
+
+    def solve(self, must_stop: Callable[[], object]) -> Array:
+        """Row v holds, for each j, a bound for the points with ``x_j = v``. Any duals prove one."""
+        highs.run(self._solver, must_stop)
+        solution, cycles = self._solver.getSolution(), self._cycles
+        self._y = np.nan_to_num(solution.col_value)
+        self._duals = duals = self._unit * np.nan_to_num(solution.row_dual, posinf=0).clip(0)
+        reduced = self._cost - duals @ cycles
+        least = np.minimum(reduced * self._lower, reduced * self._upper)
+        magnitude = np.abs(self._cost).sum() + 2 * duals @ np.diff(cycles.indptr)
+        value = duals @ sides_of_cycles(cycles) + least.sum()
+        value -= self._error + 2 * (len(duals) + 64) * EPS * magnitude
+        size, is_free = self._order - 1, self._lower < self._upper
+        return value + (np.array([-reduced, reduced]).clip(0) * is_free)[:, :size]
+
+    def add_cycles(self) -> int:
+        """Those that the last solution violates take the place of those that it leaves slack."""
+        edges, cycles, order = np.flatnonzero(self._is_edge), self._cycles, self._order
+        batches = np.array_split(self._random.permutation(order), 1 + order // _SOURCES_AT_ONCE)
+        for sources in batches:
+            if (found := violated_cycles(self._ends[edges], self._y[edges], order, sources)).nnz:
+                break
+        else:
+            return 0
+        count, starts, columns = found.shape[0], found.indptr, edges[found.indices].astype(np.int32)
+        found = sp.csr_array((found.data, columns, starts), (count, len(self._y)))
+        is_idle = (cycles @ self._y - sides_of_cycles(cycles) > 1e-3) & (self._duals == 0)
+        self._ages = (self._ages + 1) * is_idle
+        is_idle = self._ages > _IDLE_ROUNDS
+        self._ages = np.pad(self._ages[~is_idle], (0, count))
+        self._solver.deleteRows(int(is_idle.sum()), np.flatnonzero(is_idle).astype(np.int32))
+        sides = sides_of_cycles(found), np.full(count, np.inf)
+        self._solver.addRows(
+            count, *sides, found.nnz, starts[:-1].astype(np.int32), columns, found.data
+        )
+        self._cycles = sp.vstack([cycles[~is_idle], found], format="csr")
+        return int(count)
+
+    def rounded(self) -> Array:
+        """The point that agrees with the solution on a spanning tree of its surest edges."""
+        order, y, (tails, heads) = self._order, self._y, self._ends.T
+        doubt = np.where(self._is_edge, 2 - np.abs(y - 0.5), 3)
+        tree = minimum_spanning_tree(from_entries(doubt, tails, heads, (order, order)))
+        visited, parent = breadth_first_order(tree, order - 1, directed=False)
+        differs, x = from_entries(1.0 * (y > 0.5), tails, heads, (order, order)), [0.0] * order
+        flips = (differs + differs.T)[visited[1:], parent[visited[1:]]].tolist()
+        for v, flip in zip(visited[1:].tolist(), flips):
+            x[v] = abs(x[parent[v]] - flip)
+        return np.array(x[:-1])
+
+    def branching_scores(self) -> Array:
+        """What the fractional edges at a vertex weigh, if fixing it has to move one of them."""
+        order, ends, y = self._order, self._ends[self._is_edge], self._y[self._is_edge]
+        weights = np.abs(self._cost[self._is_edge]) * np.minimum(y, 1 - y).clip(0)
+        near = np.bincount(ends.ravel(), weights.repeat(2), order)[:-1] + 1e-9 * self._unit
+        distances = dijkstra(doubled_graph(ends, y, order), True, order - 1)
+        # x_j lies between 1 less its distance to the other side, and its distance to this one.
+        least, most = (1 - distances[order:-1]).clip(0), distances[: order - 1].clip(0, 1)
+        return near * (1e-3 + np.minimum(most, 1 - least) * (0.1 + np.minimum(least, 1 - most)))
+
+    def basis(self) -> CycleBasis:
+        basis = self._solver.getBasis()
+        statuses = (np.array(part, np.int8) for part in (basis.col_status, basis.row_status))
+        return CycleBasis(self._cycles, *statuses)
+
+    def _loaded(self, start: CycleBasis | None) -> highspy.Highs:
+        sides, cost = sides_of_cycles(self._cycles), (self._cost / self._unit).clip(-1e12, 1e12)
+        lp = LP(cost, self._cycles, sides, np.full(len(sides), np.inf), self._lower, self._upper)
+        # Devex pricing, as exact weights would be computed anew after each change of the rows.
+        solver = highs.load(
+            lp, presolve="off", solver="simplex", simplex_dual_edge_weight_strategy=1
+        )
+        if start:
+            basis = highspy.HighsBasis()
+            basis.col_status = _STATUSES[start.columns].tolist()
+            basis.row_status = _STATUSES[start.rows].tolist()
+            solver.setBasis(basis)
+        return solver
