@@ -10,6 +10,7 @@ import time
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
+import numpy as np
 import pyomo.environ as pyo
 
 import pyomo_lbb as lbb
@@ -44,7 +45,10 @@ def references():
 def league():
     """The rows of ``instances.csv``, each with the instance's name."""
     with Path(__file__).with_name("instances.csv").open() as file:
-        return [{**row, "name": instance_name(Path(row["file"])).removesuffix(".json")} for row in csv.DictReader(file)]
+        return [
+            {**row, "name": instance_name(Path(row["file"])).removesuffix(".json")}
+            for row in csv.DictReader(file)
+        ]
 
 
 def load_named(name):
@@ -70,8 +74,13 @@ def polynomial_model(path):
 def warm_up():
     """Compile every kernel, or load it from the disk cache. Returns the seconds that it took."""
     start, generators = time.perf_counter(), lbb.generators
-    for problem in (generators.qap(10), generators.qubo(70, 3000), generators.knapsack(60)):
-        lbb.solve(problem, threads=1, max_nodes=3)
+    pairs = np.eye(60)[np.argwhere(np.triu(np.random.default_rng(0).random((60, 60)) < 0.5, 1))]
+    conflicts = lbb.BQP(generators.qubo(60, 2000).Q, A=pairs.sum(axis=1), upper=1)
+    graphs = generators.qubo(60, 2000), generators.qubo(200, 800)
+    for problem in (generators.qap(10), generators.knapsack(60), conflicts, *graphs):
+        lbb.solve(problem, threads=1, max_nodes=1)
+    for method in ("rlt1", "dnn"):
+        lbb.bound(graphs[0], method, cuts=True, max_iterations=20)
     return time.perf_counter() - start
 
 

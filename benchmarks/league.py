@@ -37,7 +37,15 @@ def gap_of(outcome):
 
 
 def as_percent(gap):
-    return f"{gap:.2%}" if gap < 0.01 else f"{gap:.1%}" if gap < 0.1 else f"{gap:.0%}" if gap < 100 else "open"
+    return (
+        f"{gap:.2%}"
+        if gap < 0.01
+        else f"{gap:.1%}"
+        if gap < 0.1
+        else f"{gap:.0%}"
+        if gap < 100
+        else "open"
+    )
 
 
 def contradicts(outcome, row):
@@ -96,7 +104,10 @@ def main():
     print(f"Compiling, or loading what is compiled: {warm_up():.1f} s\n")
     found, solvers = outcomes_of(rows, options), options.solvers
     families = {
-        family: {s: [found[r["file"], s] for r in rows if family in (r["family"], "all")] for s in solvers}
+        family: {
+            s: [found[r["file"], s] for r in rows if family in (r["family"], "all")]
+            for s in solvers
+        }
         for family in [*sorted({row["family"] for row in rows}), "all"]
     }
     print_table(

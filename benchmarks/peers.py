@@ -94,7 +94,9 @@ def cp_sat(data, seconds):
 
     for lower, terms, upper in data["rows"]:
         scales = (10**k for k in range(9))
-        scale = next((s for s in scales if all(abs(c * s - round(c * s)) < 1e-6 for c, _ in terms)), 1e9)
+        scale = next(
+            (s for s in scales if all(abs(c * s - round(c * s)) < 1e-6 for c, _ in terms)), 1e9
+        )
         model.add_linear_constraint(
             total([(round(c * scale), js) for c, js in terms]),
             cp_model.INT_MIN if _finite(lower) is None else math.ceil(lower * scale - 1e-6),

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable
+from concurrent.futures import Executor
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -149,6 +150,7 @@ def solve(
     threads: int | None = None,
     progress: bool = False,
     callback: Callable[[Progress], Any] | None = None,
+    executor: Executor | None = None,
 ) -> SolveResult:
     """Find an optimum and prove it. At a limit or Ctrl-C, return the best solution and a bound.
 
@@ -169,7 +171,13 @@ def solve(
         The most nodes.
     max_node_memory
         The cap on the bytes of open nodes. Near it, new nodes get no warm start.
-    max_memory, threads, progress, callback
+    threads
+        The most processors. By default all, up to 16. A search that lasts starts a process for
+        each.
+    executor
+        Any ``concurrent.futures.Executor``, such as ``dask.distributed.Client().get_executor()``,
+        to search subtrees instead of those processes. ``threads`` is then its number of workers.
+    max_memory, progress, callback
         As for :func:`bound`.
 
     Examples
@@ -194,6 +202,7 @@ def solve(
         max_memory=default_limit() if max_memory is None else max_memory,
         max_node_memory=max_node_memory,
         threads=threads,
+        executor=executor,
     )
     if isinstance(problem, BQP):
         problem = problem_of(problem)

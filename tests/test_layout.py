@@ -6,8 +6,8 @@ import re
 from tests.support import ROOT, run_python
 
 SOURCES = {path: path.read_text("utf-8") for path in ROOT.glob("pyomo_lbb/**/*.py")}
-#: Members of Pyomo, Numba and named tuples that have no public equal.
-FOREIGN = {"_lb", "_ub", "_smap", "_smap_id", "_cache", "_entry", "_replace"}
+#: Members of Pyomo, Numba, Dask and named tuples that have no public equal.
+FOREIGN = {"_lb", "_ub", "_smap", "_smap_id", "_cache", "_client", "_entry", "_replace"}
 
 
 def test_no_underscored_member_is_used_outside_its_module():

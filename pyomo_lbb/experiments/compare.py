@@ -11,12 +11,11 @@ from typing import Any
 
 import scipy.sparse as sp
 
-from pyomo_lbb.errors import OptionError
 from pyomo_lbb.experiments import design, journal, runs
 from pyomo_lbb.experiments.row import ERROR, Row
 from pyomo_lbb.experiments.study import Study
 from pyomo_lbb.model.bqp import BQP
-from pyomo_lbb.support.checks import check_range
+from pyomo_lbb.support.checks import check_executor, check_range
 from pyomo_lbb.support.files import check_writable
 from pyomo_lbb.support.terminal import progress_bar
 
@@ -77,8 +76,7 @@ def compare(
     """
     setups = design.setups_of(methods, engines, solvers, tol, time_limit)
     check_range("search_time", search_time, 0)
-    if executor is not None and not isinstance(executor, Executor):
-        raise OptionError(f"executor is {executor!r}. Pass a concurrent.futures.Executor.")
+    check_executor(executor)
     named = design.named_instances(instances)
     best: dict[str, float | None] = {**design.known_values(best_known, named)}
     path = None if csv is None else Path(csv)
@@ -99,8 +97,9 @@ def compare(
         others = [old for old in saved if old.key not in rows]
         journal.write(path, [*others, *(row for key, row in rows.items() if key not in jobs)])
 
+    threads = None if executor is None else 1  # its workers already share the processors
     searches: Jobs = {
-        name: partial(runs.best_objective, problems[name], search_time)  # type: ignore[arg-type]
+        name: partial(runs.best_objective, problems[name], search_time, threads)  # type: ignore[arg-type]
         for name in dict.fromkeys(rows[key].instance for key in jobs)
         if name not in best and search_time
     }

@@ -57,9 +57,9 @@ def fingerprint(bqp: BQP) -> str:
     return digest.hexdigest()
 
 
-def best_objective(problem: BQP, seconds: float) -> float | None:
+def best_objective(problem: BQP, seconds: float, threads: int | None) -> float | None:
     try:
-        result = solve(problem, seconds)
+        result = solve(problem, seconds, threads=threads)
     except LBBError:
         return None
     if result.status == Status.INTERRUPTED:

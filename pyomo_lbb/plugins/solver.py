@@ -45,6 +45,9 @@ CONFIG.declare(
 CONFIG.declare(
     "max_node_memory", ConfigValue(1e9, PositiveFloat, "The cap on the bytes of open nodes.")
 )
+CONFIG.declare(
+    "executor", ConfigValue(None, None, "A ``concurrent.futures.Executor`` that searches subtrees.")
+)
 
 _CONDITIONS = {
     "optimal": TerminationCondition.convergenceCriteriaSatisfied,

@@ -15,7 +15,7 @@ from pyomo_lbb.search.solve_result import SolveResult
 from pyomo_lbb.support.limits import Limits, Stop
 from pyomo_lbb.support.memory import default_limit
 
-_PASSED_ON = ("rel_gap", "engine", "max_nodes", "max_node_memory", "threads")
+_PASSED_ON = ("rel_gap", "engine", "max_nodes", "max_node_memory", "threads", "executor")
 
 
 class Outcome(NamedTuple):

@@ -6,11 +6,10 @@ from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
-import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
 from pyomo_lbb.model.problem import Problem
-from pyomo_lbb.reductions.presolve.step import with_others, with_rows
+from pyomo_lbb.reductions.presolve.step import with_binaries, with_others, with_rows
 from pyomo_lbb.search.state import SearchState
 from pyomo_lbb.support.arrays import Array, entry_rows, from_entries
 from pyomo_lbb.support.limits import Stop
@@ -51,19 +50,7 @@ def component_labels(problem: Problem) -> tuple[Array, Array]:
 def part_of(problem: Problem, entries: Array, rows: Array) -> Problem:
     size, binaries = problem.size, entries[entries < problem.size]
     part = with_others(with_rows(problem, rows), entries[entries >= size] - size)
-    products, count = part.row_products, len(binaries)
-    i, j = np.searchsorted(binaries, np.divmod(products.indices.astype(np.int64), max(size, 1)))
-    return replace(
-        part,
-        costs=problem.Q[binaries][:, binaries],
-        A=part.A[:, binaries],
-        row_products=sp.csr_array(
-            (products.data, i * count + j, products.indptr), (len(rows), count**2)
-        ),
-        names=tuple(problem.names[k] for k in binaries.tolist()),
-        sign=1,
-        constant=0.0,
-    )
+    return replace(with_binaries(part, binaries), sign=1, constant=0.0)
 
 
 class Components:

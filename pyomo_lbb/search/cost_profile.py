@@ -23,6 +23,7 @@ class CostProfile(NamedTuple):
     gains: float
     #: The most by which the cost of a binary point, summed in any order, can be off.
     error: float
+    largest: float
 
 
 def cost_profile(problem: Problem) -> CostProfile:
@@ -35,9 +36,8 @@ def cost_profile(problem: Problem) -> CostProfile:
         step, blur = _lattice(costs, min(reach.max(initial=1), 1e6))
     is_exact = is_whole(costs).all() and costs.sum() < MAX_EXACT
     error = 0.0 if is_exact else (problem.size + 4) * EPS * float(costs.sum())
-    return CostProfile(
-        step, blur, telling_magnitude(costs), -float(signed[signed < 0].sum()), error
-    )
+    gains, largest = -float(signed[signed < 0].sum()), float(costs.max(initial=0))
+    return CostProfile(step, blur, telling_magnitude(costs), gains, error, largest)
 
 
 def _of_assignment(factors: Kronecker) -> CostProfile:
@@ -48,7 +48,14 @@ def _of_assignment(factors: Kronecker) -> CostProfile:
         most * (min(F.min(), D.min()) < 0),
         0.0 if is_exact else 4 * factors.order * EPS * most,
     )
-    return CostProfile(1.0 * is_exact, 0.0, telling_magnitude(factors.some_costs()), gains, error)
+    return CostProfile(
+        1.0 * is_exact,
+        0.0,
+        telling_magnitude(factors.some_costs()),
+        gains,
+        error,
+        float(np.abs(F).max() * np.abs(D).max()),
+    )
 
 
 def _lattice(costs: Array, reach: float) -> tuple[float, float]:

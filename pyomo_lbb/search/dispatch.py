@@ -8,6 +8,7 @@ import numpy as np
 from pyomo_lbb.backends import highs
 from pyomo_lbb.errors import warn
 from pyomo_lbb.model.problem import Problem
+from pyomo_lbb.reductions.contraction import contracted
 from pyomo_lbb.reductions.presolve import Presolved, presolve
 from pyomo_lbb.search import routes
 from pyomo_lbb.search.milp.handover import has_safe_rows
@@ -33,6 +34,7 @@ def compute_optimum(
     with highs.borrowed_threads(), blas_threads(problem.size, settings.threads):
         with search.statistics.timing("presolve"):
             done = presolve(problem, must_stop=limits.reason_to_stop)
+            done = _with_contraction(done) if settings.engine != "highs" else done
             search.statistics.gain("steps", len(done.steps))
         status = _solve_reduced(search, done) if done.steps else None
         status = status or _ended(search)
@@ -59,6 +61,15 @@ def compute_optimum(
         reductions=search.reductions,
     )
     return result, search.statistics
+
+
+def _with_contraction(done: Presolved) -> Presolved:
+    """It is no step of the presolve that certificates record, since binaries change places."""
+    if done.problem.size <= routes.ALWAYS_SEARCHED or not (result := contracted(done.problem)):
+        return done
+    return done.followed_by(
+        ("binaries contracted", np.arange(done.problem.size - result.problem.size)), result
+    )
 
 
 def _ended(search: SearchState) -> Status:

@@ -4,7 +4,6 @@ The work is exponential in the width of the order of elimination only (Bertelè 
 "Nonserial Dynamic Programming", 1972). A row is a table that is infinite where the row is broken.
 """
 
-import heapq
 import math
 from collections import defaultdict
 from typing import Any
@@ -12,17 +11,20 @@ from typing import Any
 import numpy as np
 
 from pyomo_lbb.model.problem import Problem
+from pyomo_lbb.search.elimination_order import Scope, best_order
 from pyomo_lbb.search.state import SearchState
+from pyomo_lbb.structure.symmetry import is_cut
 from pyomo_lbb.support.arrays import Array, entry_rows, row_entries
-from pyomo_lbb.support.limits import Limits
-from pyomo_lbb.support.rounding import EPS
+from pyomo_lbb.support.rounding import EPS, is_whole
 
-#: The most table entries in all, and for each binary; and the widest table.
-MAX_ENTRIES, _ENTRIES_PER_BINARY, _MAX_WIDTH = 6e8, 2e6, 26
-_SECONDS_PER_ENTRY, _LONGEST_ROW, _ORDERS_TRIED = 6e-9, 12, 6
+#: The most bytes that are written to tables in all, and for each binary; and the largest table.
+MAX_BYTES, _BYTES_PER_BINARY, _LARGEST_TABLE = 1.2e10, 3e7, 2**29
+_SECONDS_PER_BYTE, _LONGEST_ROW, _MOST_NEIGHBOURS = 4e-10, 12, 52
 #: The search for an order may take this share of a time limit.
-_ORDERING_SHARE = 0.05
-Scope = frozenset[int]
+_ORDERING_SHARE = 0.15
+#: NumPy is fast along contiguous runs, so tables agree on this many last axes before they are
+#: added.
+_INNER_AXES, _BLOCK_AXES = 10, 18
 Terms = list[tuple[Scope, float]]
 
 
@@ -31,7 +33,7 @@ def solve_by_elimination(search: SearchState) -> bool:
     problem, lengths = search.problem, np.diff(search.problem.discrete_rows.indptr)
     if len(problem.others) or problem.row_margin.any() or lengths.max(initial=0) > 4 * _LONGEST_ROW:
         return False
-    if problem.Q.nnz > 2 * _MAX_WIDTH * problem.size or problem.A.nnz > 100 * problem.size:
+    if problem.Q.nnz > _MOST_NEIGHBOURS * problem.size or problem.A.nnz > 100 * problem.size:
         return False
     scopes, rows = _definitions(problem)
     upper = entry_rows(problem.Q) <= problem.Q.indices
@@ -41,35 +43,44 @@ def solve_by_elimination(search: SearchState) -> bool:
     row_scopes = [Scope().union(*(scope for scope, _ in terms)) for terms in row_terms]
     if max(map(len, row_scopes), default=0) > _LONGEST_ROW:
         return False
-    most = min(
-        MAX_ENTRIES,
-        _ENTRIES_PER_BINARY * problem.size,
-        search.limits.remaining / _SECONDS_PER_ENTRY,
+    dtype, memory = _narrowest(problem.all_costs, bool(rows)), search.settings.max_memory
+    written = min(
+        MAX_BYTES, _BYTES_PER_BINARY * problem.size, search.limits.remaining / _SECONDS_PER_BYTE
     )
-    width = min(_MAX_WIDTH, int(math.log2(max(search.settings.max_memory / 32, 1))))
-    order = _best_order(
-        [*(scope for scope, _ in costs), *row_scopes],
-        min(most, search.settings.max_memory),
-        width,
-        search.limits.share(_ORDERING_SHARE),
-    )
+    # Each pair of entries leaves a bit, for the way back.
+    most = min(written / dtype.itemsize, 8 * memory)
+    width = int(math.log2(max(min(_LARGEST_TABLE, memory / 6) / dtype.itemsize, 1)))
+    every = [*(scope for scope, _ in costs), *row_scopes]
+    order = best_order(every, most, width, search.limits.share(_ORDERING_SHARE))
     if order is None:
         return False
-    tables = [(scope, _table(scope, [(scope, cost)], order)) for scope, cost in costs]
+    if order and is_cut(problem):  # the last binary is in the largest tables
+        costs = [(scope, cost) for scope, cost in costs if next(reversed(order)) not in scope]
+    tables = [(scope, _table(scope, [(scope, cost)], order).astype(dtype)) for scope, cost in costs]
     for row, scope, terms in zip(rows, row_scopes, row_terms):
         activity = _table(scope, terms, order)
         holds = (activity >= problem.lower[row]) & (activity <= problem.upper[row])
-        tables.append((scope, np.where(holds, 0, np.inf)))
+        tables.append((scope, np.where(holds, 0, np.inf).astype(dtype)))
     with search.statistics.timing("elimination"):
-        minimum, values = _eliminate(tables, order, search)
+        minimum, values = _eliminate(tables, order, dtype, search)
         search.nodes += 1
         if minimum < math.inf:
             search.offer(
                 np.array([all(values.get(j, 0) for j in scope) for scope in scopes], float)
             )
     rounding = bool(search.cost_error) * len(costs) * EPS * sum(abs(cost) for _, cost in costs)
-    search.raise_bound(minimum - min(rounding, search.cost_error * 2 * _MAX_WIDTH))
+    search.raise_bound(minimum - min(rounding, search.cost_error * _MOST_NEIGHBOURS))
     return search.is_decided
+
+
+def _narrowest(costs: Array, has_rows: bool) -> np.dtype:
+    """The smallest type in which every sum of costs is as exact as in ``float64``."""
+    total = np.abs(costs).sum() if is_whole(costs).all() else math.inf
+    if total < 2**24 and (has_rows or total >= 2**15):
+        return np.dtype(np.float32)
+    return np.dtype(
+        np.float64 if has_rows or total >= 2**31 else np.int16 if total < 2**15 else np.int32
+    )
 
 
 def _definitions(problem: Problem) -> tuple[list[Scope], list[int]]:
@@ -102,59 +113,6 @@ def _terms(problem: Problem, row: int, scopes: list[Scope]) -> Terms:
     return terms
 
 
-def _best_order(
-    scopes: list[Scope], most: float, width: int, limits: Limits
-) -> dict[int, int] | None:
-    """The place of each binary. Ties in the greedy rule matter much, so a few are tried."""
-    graph: dict[int, set[int]] = defaultdict(set)
-    for scope in set(scopes):
-        if len(scope) > width:
-            return None
-        for j in scope:
-            graph[j] |= scope - {j}
-    best = None
-    for seed in range(_ORDERS_TRIED):
-        order, entries = _least_fill_order(
-            {j: set(near) for j, near in graph.items()}, seed, 30 * most, width + 4, limits
-        )
-        if entries <= most and max(size for _, size in order or [(0, 0)]) < width:
-            best, most = {j: place for place, (j, _) in enumerate(order)}, entries
-        if entries == math.inf or most < 1e5 * len(graph):
-            break
-    return best
-
-
-def _least_fill_order(
-    graph: dict[int, set[int]], seed: int, most: float, width: int, limits: Limits
-) -> tuple[list[tuple[int, int]], float]:
-    def score(j: int) -> tuple[float, float, int]:
-        near = graph[j]
-        fill = sum(len(near - graph[k]) - 1 for k in near) if len(near) <= width else math.inf
-        return fill, ties[j], j
-
-    ties = dict(zip(graph, np.random.default_rng(seed).random(len(graph)).tolist()))
-    latest = {j: score(j) for j in graph}
-    heap, entries = sorted(latest.values()), 0.0
-    order: list[tuple[int, int]] = []
-    while graph:
-        item = heapq.heappop(heap)
-        if (j := item[2]) not in graph or latest[j] != item:
-            continue
-        if not len(order) % 32 and limits.reason_to_stop():
-            return order, math.inf
-        near = graph.pop(j)
-        order.append((j, len(near)))
-        if item[0] == math.inf or (entries := entries + 2.0 ** (len(near) + 1)) > most:
-            return order, math.inf
-        for k in near:
-            graph[k] = (graph[k] | near) - {j, k}
-        for k in near.union(*(graph[k] for k in near)) if item[0] else near:
-            if k in near or len(graph[k] & near) > 1:
-                latest[k] = score(k)
-                heapq.heappush(heap, latest[k])
-    return order, entries
-
-
 def _axes(scope: Scope, order: dict[int, int]) -> list[int]:
     """The binary that goes first has the first axis."""
     return sorted(scope, key=order.__getitem__)
@@ -168,7 +126,7 @@ def _table(scope: Scope, terms: Terms, order: dict[int, int]) -> Array:
 
 
 def _eliminate(
-    tables: list[tuple[Scope, Array]], order: dict[int, int], search: SearchState
+    tables: list[tuple[Scope, Array]], order: dict[int, int], dtype: np.dtype, search: SearchState
 ) -> tuple[float, dict[int, int]]:
     buckets: dict[Any, list[tuple[Scope, Array]]] = defaultdict(list)
     for scope, table in tables:
@@ -176,19 +134,54 @@ def _eliminate(
     choices = []
     for j in order:
         search.limits.check()
-        scope, total = Scope([j]), np.zeros(2)
-        for other, table in sorted(buckets.pop(j, []), key=lambda item: len(item[0])):
+        *smaller, largest = sorted(
+            [(Scope([j]), np.zeros(2, dtype))] * 2 + buckets.pop(j, []),
+            key=lambda item: len(item[0]),
+        )
+        scope, total = smaller[0]
+        for other, table in smaller[1:]:
             axes = _axes(scope | other, order)
             total = _spread(total, scope, axes) + _spread(table, other, axes)
             scope |= other
-        rest = _axes(scope, order)[1:]
-        choices.append((j, rest, total[1] < total[0]))
-        buckets[rest[0] if rest else None].append((Scope(rest), np.minimum(total[0], total[1])))
+        _, *rest = axes = _axes(scope | largest[0], order)
+        least, is_one = _least_of_sum((scope, total), largest, axes)
+        choices.append((j, rest, is_one))
+        buckets[rest[0] if rest else None].append((Scope(rest), least))
     values: dict[int, int] = {}
     for j, rest, is_one in reversed(choices):
-        values[j] = int(is_one[tuple(values[k] for k in rest)])
-    return math.fsum(float(table) for _, table in buckets[None]), values
+        place = sum(values[k] << bit for bit, k in enumerate(reversed(rest)))
+        values[j] = int(is_one[place // 8]) >> place % 8 & 1
+    return math.fsum(table.item() for _, table in buckets[None]), values
+
+
+def _least_of_sum(
+    first: tuple[Scope, Array], second: tuple[Scope, Array], axes: list[int]
+) -> tuple[Array, Array]:
+    """The minimum over the first axis, and a bit for where it is. Blocks stay in the cache."""
+    count = max(len(axes) - _BLOCK_AXES, 0)
+    leading, within = axes[1 : 1 + count], [axes[0], *axes[1 + count :]]
+    least = np.empty((2**count, 2 ** (len(within) - 1)), first[1].dtype)
+    is_one = np.empty((len(least), -(-least.shape[1] // 8)), np.uint8)
+    shaped = []
+    for scope, table in (first, second):
+        table = table.reshape(2, *(1 + (j in scope) for j in leading), -1)
+        shaped.append((scope, np.broadcast_to(table, (2,) * (1 + count) + table.shape[-1:])))
+    for block, place in enumerate(np.ndindex((2,) * count)):
+        a, b = (_spread(table[:, *place], scope, within) for scope, table in shaped)
+        if_zero, if_one = (a + b).reshape(2, -1)
+        np.minimum(if_zero, if_one, out=least[block])
+        is_one[block] = np.packbits(if_one < if_zero, bitorder="little")
+    return least, is_one.ravel()
 
 
 def _spread(table: Array, scope: Scope, axes: list[int]) -> Array:
-    return np.reshape(table, [2 if j in scope else 1 for j in axes])
+    """The table, ready to be broadcast over ``axes``."""
+    shape = [2 if j in scope else 1 for j in axes]
+    if len(axes) <= _INNER_AXES:
+        return np.reshape(table, shape)
+    outer, inner = shape[:-_INNER_AXES], shape[-_INNER_AXES:]
+    table = np.reshape(table, (*outer, -1))
+    if min(inner) == 2:
+        return table
+    places = np.broadcast_to(np.arange(table.shape[-1]).reshape(inner), (2,) * _INNER_AXES)
+    return table.take(places.ravel(), axis=-1, mode="wrap")

@@ -2,7 +2,7 @@
 
 import heapq
 import math
-from collections import Counter
+from collections import Counter, defaultdict
 from dataclasses import dataclass, field
 
 from pyomo_lbb.search.parts import Children, WarmStart
@@ -53,6 +53,18 @@ class OpenNodes:
             self._count += 1
             heapq.heappush(self.heap, Node(bound, self._count, state, warm_start))
         return True
+
+    def extend(self, nodes: list[Node]) -> bool:
+        """Add all of these nodes from another tree, or none if they pass the cap."""
+        room = self.cap - self.nbytes - sum(_NODE_BYTES + node.state.nbytes for node in nodes)
+        families: dict[WarmStart | None, Children] = defaultdict(list)
+        for node in sorted(nodes) if room >= 0 else ():
+            families[node.warm_start].append((node.state, node.bound))
+        for warm_start, children in families.items():
+            taken = warm_start.nbytes if warm_start else 0
+            self.push(children, warm_start if taken <= room else None)
+            room -= taken * (taken <= room)
+        return room >= 0
 
     def pop(self) -> Node:
         node = heapq.heappop(self.heap)

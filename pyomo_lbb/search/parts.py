@@ -15,12 +15,13 @@ from pyomo_lbb.bounds.subproblems import Subproblems
 from pyomo_lbb.search.restriction import FREE, Restriction, Restrictor
 from pyomo_lbb.search.state import SearchState
 from pyomo_lbb.structure.network import Network, find_network
+from pyomo_lbb.structure.symmetry import Symmetry, is_cut
 from pyomo_lbb.support.arrays import Array
 from pyomo_lbb.support.kernels import Kernel, are_ready
 
 #: A state for each child, with a bound on its cost.
 Children = list[tuple[Array, float]]
-_TINY = 36
+_TINY, _MAX_SYMMETRY_NONZEROS = 36, 2_000_000
 
 
 class Context:
@@ -31,6 +32,16 @@ class Context:
         choices = int((self.problem.lower == self.problem.upper).sum())
         #: A tiny problem is solved before the compiler would be ready.
         self.is_tiny = self.problem.size <= _TINY + 2 * min(choices, _TINY // 2)
+        #: The orbits under the symmetries that keep a set of ones, or None where all are trivial.
+        self.orbits: dict[bytes, Array | None] = {}
+        self._known: Context | None = None
+
+    def for_subtree(self, search: SearchState) -> "Context":
+        """It shares what depends on the problem alone."""
+        other = Context(search)
+        other.is_tiny, other.orbits, other._known = False, self.orbits, self
+        other.network, other.restrictor = self.network, self.restrictor
+        return other
 
     def may_compile(self, *kernels: Kernel) -> bool:
         return not self.is_tiny and are_ready(self.search.limits.remaining, *kernels)
@@ -45,13 +56,20 @@ class Context:
 
     @cached_property
     def root_state(self) -> Array:
-        """Where ``1 - x`` costs exactly what ``x`` does, as for a cut, half the points will do."""
-        problem, Q = self.problem, self.restrictor.costs
-        state, weights = np.full(problem.size, FREE, np.int8), np.abs(Q).sum(axis=1)
-        is_exact = (2 * Q % 1 == 0).all() and weights.max() < 2.0**51
-        if is_exact and not len(problem.lower) and not Q.sum(axis=1).any():
-            state[weights.argmax()] = 0
+        """For a cut, half the points will do."""
+        state = np.full(self.problem.size, FREE, np.int8)
+        if is_cut(self.problem):
+            state[abs(self.problem.Q).sum(axis=1).argmax()] = 0
         return state
+
+    @cached_property
+    def symmetry(self) -> Symmetry | None:
+        problem = self.problem
+        if self._known:
+            return self._known.symmetry
+        if problem.Q.nnz + problem.A.nnz + problem.row_products.nnz > _MAX_SYMMETRY_NONZEROS:
+            return None
+        return Symmetry(problem, self.root_state != FREE)
 
     @cached_property
     def subproblems(self) -> Subproblems:
@@ -94,6 +112,8 @@ class Relaxed:
     #: Row v holds, for each j, a bound for the points with ``x_j = v``.
     conditional: Array
     warm_start: WarmStart | None
+    #: How much a branching on each binary promises, where ``X`` does not tell.
+    scores: Array | None = None
 
 
 class NodeBound(Protocol):

@@ -8,14 +8,17 @@ from pyomo_lbb.bounds.dispatch import has_ray
 from pyomo_lbb.errors import OptionError
 from pyomo_lbb.proof.certificate import Certificate
 from pyomo_lbb.proof.verify import proved_minimum
-from pyomo_lbb.search import policy
+from pyomo_lbb.search import policy, suitability
+from pyomo_lbb.search.before_handover import start_before_handover
 from pyomo_lbb.search.components import Components, component_labels
 from pyomo_lbb.search.elimination import solve_by_elimination
 from pyomo_lbb.search.large_assignment import start_large_assignment
 from pyomo_lbb.search.milp.handover import find_point, is_well_scaled, solve_as_milp
 from pyomo_lbb.search.parts import Context
+from pyomo_lbb.search.shared_tree import SharedTree, count_workers
 from pyomo_lbb.search.state import SearchState
 from pyomo_lbb.search.tree import Tree
+from pyomo_lbb.structure.subset_sums import has_few_points
 from pyomo_lbb.support.limits import Stop
 from pyomo_lbb.support.memory import check_memory
 from pyomo_lbb.support.progress import Status
@@ -75,24 +78,32 @@ def _run_connected(search: SearchState) -> Status:
         return search.verdict
     # On badly scaled data, only our own search is both quick and sure.
     may_hand_over = is_auto and problem.size > ALWAYS_SEARCHED and is_well_scaled(problem)
-    needed = policy.least_memory(problem)
+    is_enumerated = has_few_points(problem)
+    may_hand_over &= not is_enumerated
+    needed = suitability.least_memory(problem)
     if (
         settings.engine == "highs"
-        or (may_hand_over and policy.suits_milp(problem))
-        or (is_auto and (needed > settings.max_memory or not policy.suits_tree(context)))
+        or (
+            may_hand_over
+            and suitability.suits_milp(problem)
+            and not suitability.beats_milp(context)
+        )
+        or (is_auto and (needed > settings.max_memory or not suitability.suits_tree(context)))
     ):
-        policy.start_before_handover(context)
-        return solve_as_milp(search)
+        start_before_handover(context)
+        return search.verdict if search.is_closed else solve_as_milp(search)
     check_memory(needed, settings.max_memory, "The search", "use engine='auto'")
     choice = policy.DefaultPolicy(context, may_hand_over)
     try:
         choice.start()
-        if search.x is None and problem.size > ALWAYS_SEARCHED:
+        if search.x is None and problem.size > ALWAYS_SEARCHED and not is_enumerated:
             find_point(search, 1000)
         # Where the rows are the difficulty, a MILP solver has the better tools.
         if may_hand_over and search.x is None:
             return solve_as_milp(search)
-        return search.verdict if Tree(context, choice).run() else solve_as_milp(search)
+        workers = count_workers(context)
+        tree = SharedTree(context, choice, workers) if workers else Tree(context, choice)
+        return search.verdict if tree.run() else solve_as_milp(search)
     except Stop as stop:
         if stop.status == Status.TIME_LIMIT:
             with suppress(Stop):

@@ -1,8 +1,9 @@
 """The options of a run of ``lbb.solve``, checked."""
 
+from concurrent.futures import Executor
 from dataclasses import dataclass
 
-from pyomo_lbb.support.checks import check_choice, check_counts, check_range
+from pyomo_lbb.support.checks import check_choice, check_counts, check_executor, check_range
 from pyomo_lbb.support.choices import SOLVE_ENGINES
 
 
@@ -15,6 +16,7 @@ class Settings:
     max_memory: float
     max_node_memory: float
     threads: int | None
+    executor: Executor | None = None
 
     def __post_init__(self) -> None:
         check_choice("engine", self.engine, SOLVE_ENGINES)
@@ -23,3 +25,4 @@ class Settings:
         check_range("max_memory", self.max_memory, 1)
         check_range("max_node_memory", self.max_node_memory, 1)
         check_counts(max_nodes=self.max_nodes, threads=self.threads)
+        check_executor(self.executor)

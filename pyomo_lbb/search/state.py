@@ -1,5 +1,6 @@
 """The incumbent, the dual bound, and when the gap between them counts as closed."""
 
+import copy
 import math
 from functools import cached_property
 
@@ -18,6 +19,9 @@ from pyomo_lbb.support.rounding import EPS
 DEFAULT_REL_GAP = 1e-6
 #: Beside a heavy penalty the search aims at this share of an ordinary cost, as far as it can see.
 _ORDINARY_SHARE, _LEAST_REL_GAP = 1e-2, 1e-13
+#: An optimum of zero has no size. Its gap may be this, as a share of the largest cost if that is
+#: below 1, and no more than this share of an ordinary cost.
+_ZERO_GAP, _ZERO_SHARE = 1e-7, 1e-3
 #: A gap that rounding in the costs leaves is shown from the first share of the objective, and keeps
 #: the result from being optimal past the second.
 _VISIBLE_NOISE, _MAX_NOISE = 1e-12, 1e-4
@@ -37,12 +41,37 @@ class SearchState:
         self.obstacle = ""
         self.statistics, self.reductions = statistics, tuple[str, ...]()
         self.history: list[Progress] = []
-        self.step, self._blur, self.ordinary, self._gains, self.cost_error = cost_profile(problem)
+        self.step, self._blur, self.ordinary, self._gains, self.cost_error, largest = cost_profile(
+            problem
+        )
+        self._gap_at_zero = (
+            0.0 if self.step else min(_ZERO_GAP * min(largest, 1), _ZERO_SHARE * self.ordinary)
+        )
         self._is_settling = False
+
+    def anew(self, settings: Settings, limits: Limits) -> "SearchState":
+        """A search of the same problem that knows its costs, but no point and no bound."""
+        other = copy.copy(self)
+        other.settings, other.limits, other.statistics, other.history = (
+            settings,
+            limits,
+            Statistics(),
+            [],
+        )
+        other.x, other.primal_bound, other.dual_bound, other.nodes = None, math.inf, -math.inf, 0
+        return other
 
     @property
     def allowed_gap(self) -> float:
         """The gap up to which the incumbent counts as optimal."""
+        return max(self._usual_gap, self._gap_at_zero * (self.is_at_zero and not self._has_own_gap))
+
+    @property
+    def is_at_zero(self) -> bool:
+        return abs(self.problem.report(self.primal_bound)) <= self._gap_at_zero
+
+    @property
+    def _usual_gap(self) -> float:
         settings = self.settings
         if self.x is None:
             return 0.0
@@ -63,7 +92,7 @@ class SearchState:
         if self.settings.rel_gap is not None or self._is_settling or self.x is None:
             return max(self.allowed_gap, self.settings.abs_gap)
         finest = max(_ORDINARY_SHARE * self.ordinary, _LEAST_REL_GAP * abs(self.primal_bound))
-        return max(self.settings.abs_gap, min(self.allowed_gap, finest))
+        return max(self.settings.abs_gap, min(self._usual_gap, finest))
 
     def settle_for_allowed_gap(self) -> None:
         self._is_settling = True

@@ -40,6 +40,12 @@ class Statistics:
         for account in self._running[-1:] if part is None else [self._accounts[part]]:
             account.gains[what] += int(count)
 
+    def add(self, other: "Statistics") -> None:
+        for name, account in other._accounts.items():
+            own = self._accounts[name]
+            own.calls, own.seconds = own.calls + account.calls, own.seconds + account.seconds
+            own.gains.update(account.gains)
+
     def lines(self) -> list[str]:
         rows = [
             (

@@ -31,26 +31,42 @@ class Policy(Protocol):
 
 
 class Tree:
-    def __init__(self, context: Context, policy: Policy) -> None:
-        self._search, self._restrictor, self._policy = context.search, context.restrictor, policy
-        self._open = OpenNodes(context.search.settings.max_node_memory)
-        #: The least bound of all that was cut off.
-        self._discarded = math.inf
+    """The tree below ``start``, or the whole one."""
 
-    def run(self) -> bool:
-        """Whether the tree is exhausted, and not given up. A limit raises ``Stop``."""
-        search, is_root = self._search, True
-        self._push([(self._policy.root_state(), search.dual_bound)], None)
-        while self._open.heap and not search.closes(self._open.least_bound):
+    def __init__(self, context: Context, policy: Policy, start: Node | None = None) -> None:
+        self._search, self._restrictor, self._policy = context.search, context.restrictor, policy
+        self.open = OpenNodes(context.search.settings.max_node_memory)
+        #: The least bound of all that was cut off.
+        self.discarded = math.inf
+        self._has_grown, self._start = start is not None, start
+
+    @property
+    def least_bound(self) -> float:
+        """Of all nodes that are left."""
+        return self.open.least_bound
+
+    def run(self, most_nodes: float = math.inf) -> bool:
+        """Whether the tree was not given up. A limit raises ``Stop``."""
+        search, start = self._search, self._start
+        if not self.open.extend(
+            [start or Node(search.dual_bound, 0, self._policy.root_state(), None)]
+        ):
+            raise Stop(Status.MEMORY_LIMIT)
+        while not search.closes(self.least_bound) and search.nodes < most_nodes:
             search.check_limits()
             if self._policy.gives_up:
                 return False
-            search.nodes += 1
-            self._process(self._open.pop(), is_root)
+            self.advance()
             self._publish(math.inf)
-            is_root = False
+            if not start and not search.closes(self.least_bound):
+                self._policy.heuristics.keep_up()
         self._publish(math.inf)
         return True
+
+    def advance(self) -> None:
+        self._search.nodes += 1
+        self._process(self.open.pop(), not self._has_grown)
+        self._has_grown = True
 
     def _process(self, node: Node, is_root: bool) -> None:
         search, statistics = self._search, self._search.statistics
@@ -70,7 +86,7 @@ class Tree:
             with statistics.timing(rule.name):
                 relaxed = rule.bound(visit) or relaxed
                 if search.closes(visit.bound):
-                    self._discarded = min(self._discarded, visit.bound)
+                    self.discarded = min(self.discarded, visit.bound)
                     state = None
                 elif relaxed:
                     state = self._with_fixings(visit, relaxed)
@@ -86,14 +102,14 @@ class Tree:
         if state is None or (state == FREE).any():
             return state
         point = np.r_[state, np.zeros(len(self._search.problem.others))]
-        self._discarded = min(self._discarded, self._search.offer_integers(point))
+        self.discarded = min(self.discarded, self._search.offer_integers(point))
         return None
 
     def _with_fixings(self, visit: Visit, relaxed: Relaxed) -> Array | None:
         """Fix each binary whose other value is cut off. None if both values of one are."""
         state, variables = visit.restriction.state.copy(), visit.restriction.variables
         is_closed = (relaxed.conditional > self._search.cutoff) & (state[variables] == FREE)
-        self._discarded = relaxed.conditional[is_closed].min(initial=self._discarded)
+        self.discarded = relaxed.conditional[is_closed].min(initial=self.discarded)
         if is_closed.all(axis=0).any():
             return None
         is_fixed = is_closed.any(axis=0)
@@ -113,8 +129,8 @@ class Tree:
         raise AssertionError("the last branching rule must split every node")
 
     def _push(self, children: Children, relaxed: Relaxed | None) -> None:
-        if not self._open.push(children, relaxed.warm_start if relaxed else None):
+        if not self.open.push(children, relaxed.warm_start if relaxed else None):
             raise Stop(Status.MEMORY_LIMIT)
 
     def _publish(self, current: float) -> None:
-        self._search.raise_bound(min(current, self._open.least_bound, self._discarded))
+        self._search.raise_bound(min(current, self.least_bound, self.discarded))

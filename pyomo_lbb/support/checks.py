@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Collection
+from concurrent.futures import Executor
 from numbers import Integral, Real
 from typing import Any
 
@@ -34,3 +35,11 @@ def check_counts(**counts: Any) -> None:
 def check_callback(callback: Any) -> None:
     if callback is not None and not callable(callback):
         raise OptionError(f"callback is {callback!r}. Pass a function that takes a Progress.")
+
+
+def check_executor(executor: Any) -> None:
+    if executor is not None and not isinstance(executor, Executor):
+        hint = " From a Dask client, get it with get_executor()." * hasattr(
+            executor, "get_executor"
+        )
+        raise OptionError(f"executor is {executor!r}. Pass a concurrent.futures.Executor.{hint}")

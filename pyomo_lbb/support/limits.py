@@ -53,7 +53,9 @@ class Limits:
 
     def reason_to_stop(self, reserve: float = 0.0) -> Status | None:
         """``reserve`` is the number of seconds that the caller needs to finish."""
-        if self._is_interrupted or (self._parent and self._parent._is_interrupted):
+        if self._is_interrupted or (
+            self._parent and self._parent.reason_to_stop() == Status.INTERRUPTED
+        ):
             return Status.INTERRUPTED
         return Status.TIME_LIMIT if self.remaining <= reserve else None
 

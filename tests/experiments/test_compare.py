@@ -124,7 +124,7 @@ def test_names_stay_text(tmp_path, started):
 
 @pytest.mark.parametrize("kind", ["threads", "processes", "dask"])
 def test_executors(kind, tmp_path):
-    options = {"methods": ["gl", "rlt1"], "engines": "auto", "solvers": "highs"}
+    options = {"methods": ["gl", "rlt1"], "engines": "auto", "solvers": "highs", "search_time": 60}
     if kind == "dask":
         from dask.distributed import Client, LocalCluster
 

@@ -20,7 +20,7 @@ from tests.support import optimum, random_problem, snapshot, solve_block
 
 
 def hard():
-    return lbb.to_pyomo(lbb.generators.qubo(40, 1500, seed=3))
+    return lbb.to_pyomo(lbb.generators.qubo(36, 1500, seed=3))
 
 
 def infeasible():

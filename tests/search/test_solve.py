@@ -117,7 +117,7 @@ def test_fixing_never_overstates_a_cost(seed):
 
 def hard():
     """The maximum cut of a random graph, as a minimisation. Its root leaves a gap."""
-    edges = np.triu(np.random.default_rng(0).random((36, 36)) < 0.5, 1)
+    edges = np.triu(np.random.default_rng(0).random((36, 36)) < 0.75, 1)
     return lbb.BQP(2 * edges, linear=-(edges + edges.T).sum(axis=0))
 
 

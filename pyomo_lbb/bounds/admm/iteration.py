@@ -24,6 +24,8 @@ _FIRST_STEP = {"spins": 14.0, "binaries": 6.0}
 _BALANCE = {"spins": (1.0, 10.0), "binaries": (3.0, 8.0)}
 #: The step size changes by this factor at once, and by the second in all.
 _RESCALING, _MAX_STRETCH = 1.5, 1000
+#: The factors by which a search may change the step size, and its cap over the first one.
+_LONGER, _SHORTER, _LONGEST = 1.7, 0.8, 16
 _DIGEST = np.random.default_rng(0).integers(1, 2**62, WIDTH)
 
 
@@ -62,7 +64,7 @@ class Iteration:
         start: Iterate | None = None,
     ) -> None:
         self.space, self.is_semidefinite, self.count = space, is_semidefinite, 0
-        self.random, self._stretch = np.random.default_rng(0), 1.0
+        self.random, self.stretch = np.random.default_rng(0), 1.0
         self._anchor: tuple[Array, Array] | None = None
         narrow = (
             narrow_rows(space.factors)
@@ -72,10 +74,10 @@ class Iteration:
         self.narrow_count, self.own_count = len(narrow), len(space.own_sides)
         self.cuts, self.weights = narrow, np.zeros(self.own_count + len(narrow))
         self.Y, self.S = np.zeros((2, len(space.cost)))
+        self._begin()
+        self._first_sigma = self.sigma
         if start:
             self._resume(start)
-        else:
-            self._begin()
         self._use(np.float32)
         self._build()
 
@@ -122,10 +124,17 @@ class Iteration:
         """Keep the multipliers, times the step size, at a few times the size of the iterate."""
         ratio = float(np.linalg.norm(self.M - self.Y) / np.linalg.norm(self.Y))
         least, most = _BALANCE[self.space.kind]
-        if 0 < ratio < least and self._stretch < _MAX_STRETCH:
+        if 0 < ratio < least and self.stretch < _MAX_STRETCH:
             self._rescale(_RESCALING)
-        elif ratio > most and self._stretch > 1 / _MAX_STRETCH:
+        elif ratio > most and self.stretch > 1 / _MAX_STRETCH:
             self._rescale(1 / _RESCALING)
+
+    def lengthen(self) -> None:
+        if self.sigma * _LONGER <= _LONGEST * self._first_sigma:
+            self._rescale(_LONGER)
+
+    def shorten(self) -> None:
+        self._rescale(_SHORTER)
 
     def follow_movement(self) -> None:
         """Lean the step size towards the ratio of how far the iterate and the multipliers moved.
@@ -237,7 +246,7 @@ class Iteration:
 
     def _rescale(self, ratio: float) -> None:
         self.sigma *= ratio
-        self._stretch *= ratio
+        self.stretch *= ratio
         self.S *= ratio
         self.weights *= ratio
         self._cost = (self.sigma * self.space.cost).astype(self.Y.dtype)

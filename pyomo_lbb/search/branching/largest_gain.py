@@ -32,6 +32,7 @@ class LargestGain:
             a, b = np.divmod(problem.row_pairs, problem.size)
             Q[a, b] = Q[b, a] = Q[a, b] + weights * (np.abs(Q).sum() or 1) / weights.sum() / 2
         gain = (Q * (np.outer(x, x) - X)).sum(axis=1) + Q.diagonal() * x * (1 - x)
+        gain = gain if relaxed.scores is None else relaxed.scores
         score = np.where(is_free, np.abs(gain) + 1e-9 * (np.abs(gain).max() or 1) * x * (1 - x), -1)
         members = np.array([j := int(score.argmax())])
         choices = [] if self._is_network else Choices(problem).members

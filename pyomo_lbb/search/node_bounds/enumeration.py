@@ -5,8 +5,11 @@ import math
 import numpy as np
 
 from pyomo_lbb.errors import SizeLimitError
+from pyomo_lbb.model.problem import Problem
 from pyomo_lbb.search.parts import Context, Visit
 from pyomo_lbb.structure.points import candidate_points
+from pyomo_lbb.structure.subset_sums import has_few_points, matched_points
+from pyomo_lbb.support.arrays import Array
 
 #: A node with no more binaries and feasible points than this is enumerated.
 LEAF_SIZE, LEAF_POINTS = 64, 6000
@@ -25,9 +28,7 @@ class Enumeration:
         problem = restriction.problem
         if problem.size > LEAF_SIZE or (len(problem.others) and problem.size > _LEAF_WITH_OTHERS):
             return
-        try:
-            points = candidate_points(problem, LEAF_POINTS).astype(float)
-        except SizeLimitError:
+        if (points := _points_of(problem)) is None:
             return
         if len(problem.others):
             values = np.zeros(len(problem.others))
@@ -36,7 +37,7 @@ class Enumeration:
             )
             visit.raise_bound(min(bounds, default=math.inf))
             return
-        if problem.row_products.nnz and len(points):
+        if len(problem.lower) and len(points):
             activity, margin = problem.activity(points), 2 * problem.row_margin
             points = points[
                 ((activity >= problem.lower - margin) & (activity <= problem.upper + margin)).all(
@@ -49,3 +50,13 @@ class Enumeration:
                 break
             search.offer(restriction.completed(points[k]))
         visit.bound = math.inf
+
+
+def _points_of(problem: Problem) -> Array | None:
+    """They include all feasible ones. None for too many."""
+    if has_few_points(problem) and (points := matched_points(problem)) is not None:
+        return points.astype(float)
+    try:
+        return candidate_points(problem, LEAF_POINTS).astype(float)
+    except SizeLimitError:
+        return None

@@ -106,7 +106,10 @@ class Semidefinite:
                 return
             if not iteration.is_precise and iteration.is_blurred_for(abs(cutoff - max(values))):
                 iteration.sharpen()
-            iteration.rebalance()
+            if self._is_spin and turn >= 3:
+                _adapt_step(iteration, values, estimate, cutoff)
+            else:
+                iteration.rebalance()
             self._separate(iteration, is_early=visit.is_root and turn <= 3)
 
     def _separate(self, iteration: Iteration, is_early: bool) -> None:
@@ -133,6 +136,21 @@ class Semidefinite:
         if identity and math.isfinite(value) and not self._search.closes(visit.bound):
             found = restriction.with_offset(conditional_bounds(identity, certificate, value))
             self._conditional = np.maximum(self._conditional, found)
+
+
+def _adapt_step(
+    iteration: Iteration, values: list[float], estimate: Estimate, cutoff: float
+) -> None:
+    """Where the relaxation is tight, short steps leave the iterate near a costly point.
+
+    The sign of that is a bound that goes up and down.
+    """
+    if estimate.primal > (cutoff + max(values)) / 2 and values[-1] < values[-2]:
+        iteration.lengthen()
+    elif iteration.stretch <= 1:
+        iteration.rebalance()
+    elif len(values) > 4 and values[-4:] == sorted(values[-4:]):
+        iteration.shorten()
 
 
 def _is_hopeless(

@@ -39,6 +39,8 @@ class Patience(NamedTuple):
 
 RLT1, DNN = Schedule("rlt1", False, 40, 400, 1500), Schedule("dnn", True, 20, 100, 1000)
 _AT_ROOT, _IN_TREE = Patience(100, 0.25), Patience(30, 0.5)
+#: The bound has arrived once it is this close to the estimate, as a share of the objective's step.
+_TIE_SHARE = 0.005
 
 
 class Splitting:
@@ -83,6 +85,8 @@ class Splitting:
             is_over = is_over or _is_hopeless(
                 run, shortfall, _AT_ROOT if visit.is_root else _IN_TREE
             )
+            # The relaxation's optimum may be the cutoff itself, which no number of steps passes.
+            is_over = is_over or abs(run.cap + offset - visit.bound) < _TIE_SHARE * search.step
             since = iteration.count - run.checked_at
             may_close = run.cap - run.expected_gap / 2 > cutoff and since >= run.check_cost / 2
             if is_over or may_close or since >= max(4 * run.check_cost, run.checked_at / 2):

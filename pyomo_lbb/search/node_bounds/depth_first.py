@@ -1,0 +1,115 @@
+"""Close a node by a compiled search, if a few short passes show that it will end soon.
+
+A pass with a cutoff between the root's bound and the incumbent proves that cutoff as a bound. The
+work grows about exponentially with it, so two passes foretell that of the whole search.
+"""
+
+import math
+
+import numpy as np
+
+from pyomo_lbb.bounds.admm.engine import greatest_cost
+from pyomo_lbb.search.depth_first import (
+    AT_POINT,
+    EXHAUSTED,
+    INCUMBENT,
+    LEAST_BOUND,
+    NODES,
+    PAUSED,
+    ROOT_BOUND,
+    WORK,
+    CheapSearch,
+    new_tally,
+)
+from pyomo_lbb.search.parts import Context, Relaxed, Visit
+from pyomo_lbb.support.arrays import Array
+
+#: In nanoseconds: the most work that is foretold for a search that starts, and that between two
+#: looks at the limits.
+BUDGET, _SLICE = 1.5e9, 2e7
+#: As shares of the budget: the first try, and a search that has started.
+_FIRST_TRY, _OVERDRAFT = 0.007, 3
+#: The passes that foretell take the first share of the budget, or the second where the foretold
+#: work is within this factor of what is wanted.
+_BRIEF, _THOROUGH, _DOUBT = 0.01, 0.08, 8
+#: Each pass aims at this multiple of the work of the last, within these shares of the gap.
+_GROWTH, _FIRST_SHARE, _MOST_SHARE = 4, 0.15, 0.2
+#: The work of a semidefinite root, over the square of the size.
+_ROOT_WORK = 1e5
+#: The rate of growth falls on the way, to this share in the mean.
+_DAMPING = 0.88
+#: A point costs this much work to check, and the stack may take so many bytes.
+_POINT_WORK, _STACK_BYTES = 1e5, 4e8
+
+
+class DepthFirst:
+    name = "depth first"
+
+    def __init__(self, context: Context, kind: type[CheapSearch] | None) -> None:
+        self._search, self._kind = context.search, kind
+        #: Whether the search suited the last node, and the work that all of that node would take.
+        self.has_searched, self.foretold = False, math.inf
+        #: The most work for which this bound alone beats a stronger one.
+        self.worthwhile = kind.worth * _ROOT_WORK * context.problem.size**2 if kind else 0.0
+        if not context.search.step:  # a first-order method is slow to give the last digits
+            self.worthwhile *= 2
+
+    def bound(self, visit: Visit) -> Relaxed | None:
+        search, problem, kind = self._search, visit.restriction.problem, self._kind
+        self.has_searched, self.foretold = bool(kind and kind.suits(problem)), math.inf
+        if not kind or not self.has_searched:
+            return None
+        memory = min(_STACK_BYTES, search.settings.max_memory / 2)
+        cheap = kind(problem, memory, search.limits.reason_to_stop)
+        _, first = self._pass(cheap, visit, math.inf, _FIRST_TRY * BUDGET)
+        if not search.closes(visit.bound) and math.isfinite(first[ROOT_BOUND]):
+            visit.raise_bound(visit.restriction.with_offset(first[ROOT_BOUND]))
+            self.foretold = self._foretell(cheap, visit, first) if search.x is not None else 0.0
+            if self.foretold <= BUDGET and not search.closes(visit.bound):
+                self._pass(cheap, visit, math.inf, _OVERDRAFT * BUDGET)
+                self.foretold = math.inf if search.x is None else 3 * _OVERDRAFT * BUDGET
+        if search.closes(visit.bound):
+            return None
+        visit.round(X := cheap.moments())
+        return Relaxed(X, np.full((2, problem.size), visit.bound), None)
+
+    def _foretell(self, cheap: CheapSearch, visit: Visit, first: Array) -> float:
+        search, offset, root = self._search, visit.restriction.offset, first[ROOT_BOUND]
+        level, nodes, step, spent = root, 1.0, _FIRST_SHARE * (search.cutoff - offset - root), 0.0
+        wanted = self.worthwhile if visit.is_root else BUDGET
+        while True:
+            is_done, tally = self._pass(cheap, visit, level + step, BUDGET)
+            if not is_done or search.closes(visit.bound):
+                return _GROWTH**3 * BUDGET
+            rate = math.log(max(tally[NODES] / nodes, 1.01)) / step
+            level, nodes, spent = level + step, tally[NODES], spent + tally[WORK]
+            left = search.cutoff - offset - level
+            # Deep nodes, as in the first try, are cheaper than those near the root.
+            each = min(tally[WORK] / nodes, first[WORK] / first[NODES])
+            foretold = each * nodes * math.exp(min(_DAMPING * rate * left, 300))
+            share = _THOROUGH if BUDGET / _DOUBT < foretold < _DOUBT * wanted else _BRIEF
+            if left <= step / 2 or (spent >= share * BUDGET and nodes >= 100):
+                return foretold
+            step = min(math.log(_GROWTH) / rate, _MOST_SHARE * (level + left - root))
+
+    def _pass(
+        self, cheap: CheapSearch, visit: Visit, level: float, work: float
+    ) -> tuple[bool, Array]:
+        """Whether all nodes with bounds up to ``level`` were searched, within this work."""
+        search, restriction, tally, outcome = self._search, visit.restriction, new_tally(), PAUSED
+        greatest = greatest_cost(restriction.problem)
+        while outcome in (PAUSED, AT_POINT) and tally[WORK] < work:
+            search.limits.check()
+            cutoff = min(level, search.cutoff - restriction.offset, greatest)
+            tally[INCUMBENT] = search.cutoff - restriction.offset
+            outcome = cheap.advance(tally, cutoff, min(tally[WORK] + _SLICE, work))
+            if outcome == AT_POINT:
+                search.offer(restriction.completed(cheap.point))
+                tally[WORK] += _POINT_WORK
+            elif outcome == PAUSED:
+                visit.raise_bound(visit.bound)  # so that the caller's callback is heard
+        search.statistics.gain(cheap.name, int(tally[NODES]))
+        if outcome == EXHAUSTED:
+            least = tally[LEAST_BOUND] if tally[LEAST_BOUND] <= greatest else math.inf
+            visit.raise_bound(restriction.with_offset(least))
+        return outcome == EXHAUSTED, tally

@@ -1,0 +1,192 @@
+"""A tree whose subtrees go to worker processes, or to the caller's executor.
+
+Reports are taken in the order in which their tasks were made, and each new task gets the incumbent
+of that moment. So the search repeats exactly, however long the workers take. A task stays in the
+queue, and in the bound, until it has a report. One that a worker loses is searched here.
+"""
+
+import math
+from collections import deque
+from concurrent.futures import CancelledError, Executor, Future
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+from pyomo_lbb.errors import warn
+from pyomo_lbb.search import subtrees
+from pyomo_lbb.search.parts import Context
+from pyomo_lbb.search.policy import DefaultPolicy
+from pyomo_lbb.search.subtrees import Report, Task
+from pyomo_lbb.search.suitability import least_memory
+from pyomo_lbb.search.tree import Tree
+from pyomo_lbb.support.limits import Stop
+from pyomo_lbb.support.processes import Processes
+from pyomo_lbb.support.progress import Status
+from pyomo_lbb.support.threads import processors
+
+#: Workers start once a search has run so long, since they take about as long to start.
+START_SECONDS = 1.5
+_TASKS_PER_WORKER, _WORKER_BYTES, _MOST_BY_DEFAULT = 4, 3e8, 16
+#: An executor counts as silent after this long, or after so many times its longest answer so far.
+PATIENCE_SECONDS, _PATIENCE_FACTOR = 20.0, 5
+_POLL_SECONDS = 0.05
+
+
+def count_workers(context: Context) -> int:
+    """With 0, the search stays in one piece."""
+    settings = context.search.settings
+    if settings.executor is not None:
+        return settings.threads or _size_of(settings.executor)
+    affordable = int(
+        min(settings.max_memory / (_WORKER_BYTES + least_memory(context.problem)), 1e6)
+    )
+    count = min(settings.threads or min(processors(), _MOST_BY_DEFAULT), affordable)
+    return count if count > 1 else 0
+
+
+def _size_of(executor: Any) -> int:
+    """The interface does not tell, but the standard library's executors and Dask's do."""
+    size = getattr(executor, "_max_workers", None)
+    with suppress(Exception):
+        size = size or sum(executor._client.nthreads().values())
+    return size if isinstance(size, int) and size > 0 else processors()
+
+
+@dataclass
+class _Job:
+    task: Task
+    future: Future[Report] | None = None
+
+
+class SharedTree(Tree):
+    def __init__(self, context: Context, policy: DefaultPolicy, workers: int) -> None:
+        super().__init__(context, policy)
+        self._context, self._choices, self._workers = context, policy, workers
+        self._jobs: deque[_Job] = deque()
+        self._executor: Executor | None = context.search.settings.executor
+        self._processes: Processes | None = None
+        self._patience, self._is_silent, self._has_warned = PATIENCE_SECONDS, False, False
+
+    @property
+    def least_bound(self) -> float:
+        return min([self.open.least_bound, *(job.task.node.bound for job in self._jobs)])
+
+    def run(self, most_nodes: float = math.inf) -> bool:
+        try:
+            return super().run(most_nodes)
+        except Stop:
+            for job in list(self._jobs):
+                if job.future and _has_report(job.future):
+                    with suppress(Stop):
+                        self._take(job, job.future.result())
+                    self._publish(math.inf)
+            raise
+        finally:
+            for job in self._jobs:
+                if job.future:
+                    job.future.cancel()
+            if self._processes:
+                self._processes.shutdown()
+
+    def advance(self) -> None:
+        if not self._has_grown or self._context.is_tiny:
+            super().advance()
+            return
+        self._make_tasks()
+        job = self._jobs[0]
+        report = self._awaited(job)
+        if report is None:
+            report = subtrees.search_subtree(self._context, job.task, self._search.limits.share(1))
+        self._take(job, report)
+
+    def _make_tasks(self) -> None:
+        search, window = self._search, _TASKS_PER_WORKER * self._workers
+        settings = replace(search.settings, threads=1, executor=None, max_nodes=None)
+        allowed = (search.settings.max_nodes or math.inf) - search.nodes
+        allowed -= sum(job.task.nodes for job in self._jobs)
+        while len(self._jobs) < window and allowed > 0 and not search.closes(self.open.least_bound):
+            # While nodes are scarce, their children should come back soon.
+            nodes = int(
+                min(self._choices.nodes_per_task, 1 + len(self.open.heap) // window, allowed)
+            )
+            self._jobs.append(
+                _Job(Task(self.open.pop(), settings, search.x, self._choices.choice, nodes))
+            )
+            allowed -= nodes
+
+    def _awaited(self, job: _Job) -> Report | None:
+        """None if the task is to be searched here."""
+        limits = self._search.limits
+        if self._executor is None and limits.seconds > START_SECONDS < limits.remaining / 2:
+            self._executor = self._processes = Processes(self._workers, subtrees.__name__)
+        self._submit()
+        start = limits.seconds
+        while (
+            job.future and not job.future.done() and self._is_worth_waiting(limits.seconds - start)
+        ):
+            with suppress(Exception):
+                job.future.result(_POLL_SECONDS)
+            self._publish(math.inf)
+            limits.check()
+        if job.future is None or not job.future.done():
+            return None
+        try:
+            report = job.future.result()
+        except (Exception, CancelledError) as error:
+            self._complain(f"lost a part of the search ({error!r:.200})")
+            return None
+        self._patience = max(self._patience, _PATIENCE_FACTOR * (limits.seconds - start))
+        self._search.statistics.gain("subtrees", part="workers")
+        return report
+
+    def _submit(self) -> None:
+        if self._executor is None or (self._processes and not self._processes.is_ready):
+            return
+        seconds = self._search.limits.remaining
+        try:
+            for job in self._jobs:
+                job.future = job.future or self._executor.submit(
+                    subtrees.search_remotely, self._packed, job.task, seconds
+                )
+        except Exception as error:  # each kind of executor has its own way to say that it is broken
+            self._complain(f"takes no more work ({error!r:.200})")
+
+    def _is_worth_waiting(self, waited: float) -> bool:
+        if self._processes:
+            return self._processes.is_ready
+        if any(_has_report(job.future) for job in self._jobs):
+            self._is_silent = False
+        if waited > self._patience:
+            self._is_silent = True
+            self._complain(f"has not answered for {waited:.0f} s")
+        return not self._is_silent
+
+    def _take(self, job: _Job, report: Report) -> None:
+        search = self._search
+        if report.x is not None:
+            search.offer(report.x)
+        search.nodes += report.nodes
+        search.statistics.add(report.statistics)
+        if not self.open.extend(report.open):
+            raise Stop(Status.MEMORY_LIMIT)
+        self.discarded = min(self.discarded, report.discarded)
+        if job.future:
+            job.future.cancel()  # if it was searched here
+        self._jobs = deque(other for other in self._jobs if other is not job)
+        if report.stop:
+            raise Stop(report.stop)
+
+    def _complain(self, what: str) -> None:
+        if not self._has_warned:
+            who = "A worker process" if self._processes else "The executor"
+            warn(f"{who} {what}. This process searches what it drops, so only time is lost.")
+        self._has_warned = True
+
+    @cached_property
+    def _packed(self) -> bytes:
+        return subtrees.packed(self._context.problem)
+
+
+def _has_report(future: Future[Report] | None) -> bool:
+    return bool(future and future.done() and not future.cancelled() and not future.exception())

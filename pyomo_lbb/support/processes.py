@@ -1,0 +1,92 @@
+"""Worker processes for one search.
+
+``multiprocessing`` would run the user's script again in each worker, and refuses to start them from
+a worker of its own. These are plain interpreters that speak over pipes. They do not hear Ctrl-C,
+and they end when this process does.
+"""
+
+import os
+import pickle
+import subprocess
+import sys
+import threading
+from collections.abc import Callable
+from concurrent.futures import BrokenExecutor, Executor, Future
+from contextlib import suppress
+from queue import SimpleQueue
+from typing import Any
+
+_ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+
+
+class Processes(Executor):
+    """Each worker imports ``module`` first. Jobs wait for ever while none ``is_ready``."""
+
+    def __init__(self, count: int, module: str) -> None:
+        self._jobs: SimpleQueue[Any] = SimpleQueue()
+        self._started: list[subprocess.Popen[bytes]] = []
+        self._ready: set[int] = set()
+        code = f"import {module}, {__name__} as processes; processes.serve()"
+        # In a frozen application, the executable is the application.
+        for _ in range(0 if getattr(sys, "frozen", False) else count):
+            with suppress(OSError, RuntimeError):  # the system allows no more
+                process = subprocess.Popen(
+                    [sys.executable, "-P", "-c", code],
+                    stdin=subprocess.PIPE,
+                    stdout=subprocess.PIPE,
+                    stderr=subprocess.DEVNULL,
+                    env={
+                        **os.environ,
+                        **_ONE_THREAD,
+                        "PYTHONPATH": os.pathsep.join(map(str, sys.path)),
+                    },
+                    start_new_session=True,
+                )
+                self._started.append(process)
+                threading.Thread(target=self._attend, args=(process,), daemon=True).start()
+
+    @property
+    def is_ready(self) -> bool:
+        return bool(self._ready)
+
+    def submit(
+        self, function: Callable[..., Any], /, *arguments: Any, **keywords: Any
+    ) -> Future[Any]:
+        future: Future[Any] = Future()
+        self._jobs.put((future, (function, arguments, keywords)))
+        return future
+
+    def shutdown(self, wait: bool = True, *, cancel_futures: bool = True) -> None:
+        """Jobs that are running are lost."""
+        for process in self._started:
+            self._jobs.put(None)
+            process.kill()
+        for process in self._started if wait else ():
+            process.wait()
+
+    def _attend(self, process: Any) -> None:
+        future = None
+        # Reading from a worker that has ended raises many kinds.
+        with suppress(Exception), process:
+            pickle.load(process.stdout)
+            self._ready.add(process.pid)
+            while item := self._jobs.get():
+                if item[0].set_running_or_notify_cancel():
+                    future, job = item
+                    pickle.dump(job, process.stdin)
+                    process.stdin.flush()
+                    future.set_result(pickle.load(process.stdout))
+        self._ready.discard(process.pid)
+        if future and not future.done():
+            future.set_exception(BrokenExecutor("a worker process has ended"))
+
+
+def serve() -> None:
+    """A worker's whole life. Any error ends it."""
+    answers, answer = os.fdopen(os.dup(1), "wb"), None
+    os.dup2(2, 1)  # whatever a library prints must stay out of the answers
+    while True:
+        pickle.dump(answer, answers)
+        answers.flush()
+        function, arguments, keywords = pickle.load(sys.stdin.buffer)
+        answer = function(*arguments, **keywords)

@@ -1,0 +1,191 @@
+"""Subtrees on processes and executors: the same optimum, and no part of the tree lost."""
+
+import itertools
+import os
+import signal
+import time
+from concurrent.futures import Executor, Future, ThreadPoolExecutor
+
+import numpy as np
+import pyomo.environ as pyo
+import pytest
+
+import pyomo_lbb as lbb
+from pyomo_lbb.search import parts, policy, shared_tree
+from pyomo_lbb.search.heuristics.runner import Heuristics
+from pyomo_lbb.search.node_bounds import enumeration
+from pyomo_lbb.support.processes import Processes
+from tests.support import optimum, random_problem
+
+
+class Immediate(Executor):
+    """``fate(k)`` says what becomes of job k."""
+
+    def __init__(self, fate=lambda k: "done"):
+        self.count, self._fate = 0, fate
+
+    def submit(self, function, *arguments):
+        future, fate = Future(), self._fate(self.count)
+        self.count += 1
+        if fate == "refused":
+            raise RuntimeError("shut down")
+        if fate == "done":
+            future.set_result(function(*arguments))
+        elif fate == "failed":
+            future.set_exception(OSError("the worker is gone"))
+        elif fate == "cancelled":
+            future.cancel()
+        return future
+
+
+@pytest.fixture
+def weak_root(monkeypatch):
+    """The tree keeps RLT1, so that a small assignment problem has many nodes."""
+    monkeypatch.setattr(policy, "fits_semidefinite", lambda context: False)
+
+
+@pytest.fixture(scope="module")
+def assignment():
+    """With its optimum over all permutations."""
+    problem, n = lbb.generators.qap(9, seed=1), 9
+    places = np.array(list(itertools.permutations(range(n)))) + n * np.arange(n)
+    Q = problem.Q.toarray()
+    return problem, sum(Q[places[:, i], places[:, j]] for i in range(n) for j in range(n)).min()
+
+
+def course(result):
+    steps = [(step.value, step.incumbent) for step in result.history]
+    return result.status, result.objective, result.nodes, result.x.tolist(), steps
+
+
+@pytest.mark.parametrize("seed", range(24))
+def test_workers_alone_find_the_optimum(seed, monkeypatch, weak_root):
+    monkeypatch.setattr(parts.Context, "may_compile", lambda *_: False)
+    monkeypatch.setattr(parts, "_TINY", 0)
+    monkeypatch.setattr(enumeration, "LEAF_SIZE", 0)
+    monkeypatch.setattr(Heuristics, "_run", lambda *_: None)
+    problem, executor = random_problem(seed, size=11), Immediate()
+    result = lbb.solve(problem, engine="branch_and_bound", executor=executor, threads=2)
+    assert (result.status, result.objective) == ("optimal", optimum(problem))
+    assert executor.count or result.nodes == 1
+
+
+def test_the_course_does_not_depend_on_where_subtrees_run(assignment, weak_root):
+    (problem, best), executor = assignment, Immediate()
+    here = lbb.solve(problem, threads=2)
+    assert (here.status, here.objective) == ("optimal", best)
+    assert course(lbb.solve(problem, threads=2, executor=executor)) == course(here)
+    assert executor.count > 8
+    with ThreadPoolExecutor(2) as pool:
+        assert course(lbb.solve(problem, executor=pool)) == course(here)
+
+
+@pytest.mark.parametrize("fate", ["failed", "cancelled", "refused", "silent"])
+def test_lost_work_is_done_here(assignment, weak_root, fate, monkeypatch):
+    monkeypatch.setattr(shared_tree, "PATIENCE_SECONDS", 0.1)
+    problem, executor = assignment[0], Immediate(lambda k: "done" if k % 3 == 1 else fate)
+    with pytest.warns(lbb.LBBWarning, match="The executor .* only time is lost") as warned:
+        result = lbb.solve(problem, threads=2, executor=executor)
+    assert len(warned) == 1
+    assert course(result) == course(lbb.solve(problem, threads=2, executor=Immediate()))
+
+
+def test_a_subtree_that_is_out_still_counts_in_the_bound(assignment, weak_root):
+    """Only the first is never answered. It has the least bound, so the bound cannot move."""
+    (problem, best), executor, heard = (
+        assignment,
+        Immediate(lambda k: "done" if k else "silent"),
+        [],
+    )
+
+    def press_ctrl_c(progress):
+        if executor.count and len(heard) < 3:
+            heard.append(progress.value)
+            if len(heard) == 3:
+                signal.raise_signal(signal.SIGINT)
+
+    result = lbb.solve(problem, threads=2, executor=executor, callback=press_ctrl_c)
+    assert result.status == "interrupted"
+    assert result.bound == heard[0] < best <= result.objective
+
+
+@pytest.mark.parametrize(
+    ("options", "status"),
+    [({"max_nodes": 7}, "iteration_limit"), ({"max_node_memory": 3000}, "memory_limit")],
+)
+def test_limits(assignment, weak_root, options, status):
+    problem, best = assignment
+    result = lbb.solve(problem, threads=2, executor=Immediate(), **options)
+    assert result.status == status
+    assert result.bound <= best <= result.objective
+    assert result.nodes <= options.get("max_nodes", np.inf)
+
+
+def test_a_time_limit_while_all_subtrees_are_out(assignment, weak_root):
+    problem, best = assignment
+    result = lbb.solve(problem, 1.5, executor=Immediate(lambda k: "silent"))
+    assert result.status == "time_limit"
+    assert result.bound < best
+
+
+@pytest.mark.parametrize("killed", [0, 1, 2])
+def test_worker_processes(assignment, weak_root, monkeypatch, killed, recwarn):
+    pools = []
+
+    class Started(Processes):
+        def __init__(self, count, module):
+            super().__init__(count, module)
+            self.futures = []
+            pools.append(self)
+            while len(self._ready) < count:
+                time.sleep(0.02)
+
+        def submit(self, *job):
+            self.futures.append(super().submit(*job))
+            for process in self._started[: killed * (len(self.futures) == 5)]:
+                process.kill()
+            return self.futures[-1]
+
+    monkeypatch.setattr(shared_tree, "START_SECONDS", 0)
+    monkeypatch.setattr(shared_tree, "Processes", Started)
+    result = lbb.solve(assignment[0], threads=2)
+    assert course(result) == course(lbb.solve(assignment[0], threads=2, executor=Immediate()))
+    (pool,) = pools
+    assert all(process.poll() is not None for process in pool._started)
+    assert killed or all(future.result().nodes for future in pool.futures[:2])
+    assert bool(killed) == any("worker process" in str(w.message) for w in recwarn)
+
+
+def test_a_dask_cluster_that_loses_a_worker_midway(assignment, weak_root):
+    distributed = pytest.importorskip("distributed")
+    problem, best = assignment
+    options = {"threads_per_worker": 1, "dashboard_address": "127.0.0.1:0", "host": "127.0.0.1"}
+    with (
+        distributed.LocalCluster(n_workers=2, **options) as cluster,
+        cluster.get_client() as client,
+    ):
+        workers, ended = list(client.run(os.getpid).values()), []
+
+        def end_a_worker(progress):
+            if progress.iterations >= 5 and not ended:
+                ended.append(progress.iterations)
+                os.kill(workers[0], signal.SIGTERM if os.name == "nt" else signal.SIGKILL)
+
+        result = lbb.solve(problem, executor=client.get_executor(), callback=end_a_worker)
+        done = client.run(lambda dask_worker: dask_worker.state.executed_count, on_error="ignore")
+    assert (result.status, result.objective, result.bound) == ("optimal", best, best)
+    assert ended[0] < result.nodes / 2
+    assert sum(done.values()) > 4
+    assert course(result) == course(lbb.solve(problem, threads=2, executor=Immediate()))
+
+
+def test_the_pyomo_solver_takes_an_executor(assignment, weak_root):
+    model, executor = lbb.to_pyomo(assignment[0]), Immediate()
+    results = pyo.SolverFactory("lbb").solve(model, executor=executor)
+    assert results.problem.lower_bound == pyo.value(model.objective) == assignment[1]
+    assert executor.count
+
+
+def test_something_else_than_an_executor():
+    with pytest.raises(lbb.OptionError, match="executor is 2"):
+        lbb.solve(lbb.generators.qap(3), executor=2)
