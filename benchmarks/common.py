@@ -77,7 +77,8 @@ def warm_up():
     pairs = np.eye(60)[np.argwhere(np.triu(np.random.default_rng(0).random((60, 60)) < 0.5, 1))]
     conflicts = lbb.BQP(generators.qubo(60, 2000).Q, A=pairs.sum(axis=1), upper=1)
     graphs = generators.qubo(60, 2000), generators.qubo(200, 800)
-    for problem in (generators.qap(10), generators.knapsack(60), conflicts, *graphs):
+    choices = lbb.BQP(graphs[0].Q, B=np.eye(12).repeat(5, axis=1), b=np.ones(12))
+    for problem in (generators.qap(10), generators.knapsack(60), conflicts, choices, *graphs):
         lbb.solve(problem, threads=1, max_nodes=1)
     for method in ("rlt1", "dnn"):
         lbb.bound(graphs[0], method, cuts=True, max_iterations=20)

@@ -35,7 +35,7 @@ def _separate_rows(moments: Moments, share: float) -> Array:
     if not len(factors.sides):
         return no_cuts()
     rows, size = factors.matrix[factors.first_side :], factors.size
-    lengths = np.sqrt(np.bincount(entry_rows(rows), rows.data**2, rows.shape[0]) + 1e-300)
+    lengths = np.sqrt(np.bincount(entry_rows(rows), rows.data**2, rows.shape[0]) + 1e-60)
     times_x = (rows.astype(np.float32) @ moments.matrix.astype(np.float32)) / lengths[
         :, None
     ].astype(np.float32)

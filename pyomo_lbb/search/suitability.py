@@ -9,6 +9,7 @@ from pyomo_lbb.cuts import odd_cycles
 from pyomo_lbb.model.problem import Problem
 from pyomo_lbb.relaxation.plan import plan_relaxation
 from pyomo_lbb.search.depth_first import CheapSearch
+from pyomo_lbb.search.depth_first.choices import ChoiceSearch
 from pyomo_lbb.search.depth_first.conflicts import ConflictSearch
 from pyomo_lbb.search.depth_first.convex import ConvexSearch
 from pyomo_lbb.search.depth_first.knapsack import KnapsackSearch
@@ -16,7 +17,12 @@ from pyomo_lbb.search.milp.handover import SPARSE_PRODUCTS, products_per_binary
 from pyomo_lbb.search.parts import Context
 
 #: The first that suits the problem is tried at the root.
-CHEAP_SEARCHES: list[type[CheapSearch]] = [KnapsackSearch, ConflictSearch, ConvexSearch]
+CHEAP_SEARCHES: list[type[CheapSearch]] = [
+    KnapsackSearch,
+    ConflictSearch,
+    ChoiceSearch,
+    ConvexSearch,
+]
 #: Past this many binaries one eigendecomposition takes too long for a search.
 _MAX_SEMIDEFINITE = 1000
 #: Up to this size a node is so cheap that HiGHS wins only with very few products for each binary.

@@ -17,6 +17,7 @@ from pyomo_lbb.search.depth_first import (
     WORK,
     new_tally,
 )
+from pyomo_lbb.search.depth_first.choices import ChoiceSearch
 from pyomo_lbb.search.depth_first.conflicts import ConflictSearch
 from pyomo_lbb.search.depth_first.convex import ConvexSearch
 from pyomo_lbb.search.depth_first.knapsack import KnapsackSearch
@@ -50,11 +51,25 @@ def conflicts(seed, size=13):
     return lbb.BQP(SCALES[seed % 5] * random.integers(-50, 51, (size, size)), A=A, upper=1)
 
 
+def choices(seed):
+    random = np.random.default_rng(seed)
+    owner = random.permutation(np.repeat(range(4), [(3, 4, 4, 3), (10, 2, 1, 2)][seed % 2]))
+    Q = random.integers(-9 * (seed % 3), 20, (len(owner),) * 2) * (
+        random.random((len(owner),) * 2) < 0.6
+    )
+    return lbb.BQP(SCALES[seed % 5] * Q, B=owner == np.arange(4)[:, None], b=np.ones(4))
+
+
 def convex(seed, size=13):
     return random_problem(seed, SCALES[seed % 5], size)
 
 
-CASES = [(KnapsackSearch, knapsack), (ConflictSearch, conflicts), (ConvexSearch, convex)]
+CASES = [
+    (KnapsackSearch, knapsack),
+    (ConflictSearch, conflicts),
+    (ChoiceSearch, choices),
+    (ConvexSearch, convex),
+]
 
 
 def points_up_to(cheap, cutoff):
@@ -100,7 +115,9 @@ def passes(monkeypatch):
 
 
 @pytest.mark.parametrize("budget", [1e9, 3e4])
-@pytest.mark.parametrize("make", [knapsack, conflicts, lambda seed: convex(8 * seed + seed % 4)])
+@pytest.mark.parametrize(
+    "make", [knapsack, conflicts, choices, lambda seed: convex(8 * seed + seed % 4)]
+)
 @pytest.mark.parametrize("seed", range(10))
 def test_the_optimum_also_where_a_search_runs_out_of_budget(
     make, seed, budget, passes, monkeypatch

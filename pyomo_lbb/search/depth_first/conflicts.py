@@ -12,14 +12,15 @@ from pyomo_lbb.support.arrays import Array, row_magnitudes, row_minima
 from pyomo_lbb.support.kernels import Kernel
 from pyomo_lbb.support.rounding import EPS
 
-#: With a smaller share of the pairs in conflict, there are too many colours.
-_LEAST_DENSITY = 0.08
+#: The most that ``2 ln(size) / -ln(1 - density)`` may be. It estimates how many binaries a point
+#: can take, and past this the colours bound too little.
+_MOST_TAKEN = 45
 _MAX_SIZE = 1500
 
 
 class ConflictSearch:
     name = "conflict nodes"
-    worth = 100.0
+    worth = 50.0
     kernels: tuple[Kernel, ...] = (search_conflicts,)
 
     @staticmethod
@@ -30,9 +31,11 @@ class ConflictSearch:
         is_live = weights.maximum(0).sum(axis=1) > capacity
         weights, capacity, tolerance = weights[is_live], capacity[is_live], tolerance[is_live]
         pairs = (np.diff(weights.indptr) ** 2.0).sum() - weights.nnz
+        density = min(pairs / problem.size**2, 0.99)
         return bool(
             problem.size <= _MAX_SIZE
-            and pairs >= _LEAST_DENSITY * problem.size**2
+            and 2 * np.log(problem.size) <= -_MOST_TAKEN * np.log1p(-density)
+            and density
             and (weights.data > 0).all()
             and (row_magnitudes(weights) <= capacity).all()
             and (2 * row_minima(weights) > capacity + 2 * tolerance).all()

@@ -28,8 +28,15 @@ ORDER, START, FIRST_UPDATE, END_UPDATE, BRANCH, FIRST_VALUE, STARTED = range(7)
 #: The lines of a level's ``vectors``. ``SIDE`` is 1 or -1 for a member that is held at its low or
 #: high end, and else 0. ``VALUE`` is the multiplier of a member that is held, and else its value.
 VALUE, SIDE, LOW, HIGH, DIAGONAL, MEMBER = range(6)
-UPDATES_AT_ONCE = 24
+UPDATES_AT_ONCE = 20
+#: More than there are members.
+_PLACES = 1024
 _VIOLATION, _PIVOT, _HUGE = 1e-7, 1e-10, 1e7
+
+
+def _keyed(value: float, place: int) -> int:
+    """The bits of a non-negative float, ending in a place. A loop for their maximum vectorises."""
+    return np.float64(abs(value)).view(np.int64) & -_PLACES | place  # type: ignore[return-value]
 
 
 def _column(T: Array, updates: Array, level: Array, V: Array, p: int) -> Array:
@@ -72,10 +79,15 @@ def _drive(T: Array, updates: Array, level: Array, V: Array, p: int, lack: float
         column = _column(T, updates, level, V, p)
         miss, curvature = sign * (end - value[p]), max(column[p], 0.0)
         step, leaving = miss / curvature if curvature > _PIVOT else np.inf, -1
+        first = 0
         for i in range(len(T)):
             rate = sign * side[i] * column[i]
-            if side[i] * value[i] < step * rate and rate > _PIVOT and low[i] < high[i]:
-                step, leaving = max(side[i] * value[i] / rate, 0.0), i
+            is_falling = (rate > _PIVOT) & (low[i] < high[i])
+            first = max(first, _keyed(rate * is_falling / max(side[i] * value[i], 1e-30), i))
+        if first >= _PLACES:
+            i = first % _PLACES
+            if side[i] * value[i] < step * sign * side[i] * column[i]:
+                step, leaving = max(sign * value[i] / column[i], 0.0), i
         is_endless = step == np.inf
         step = min(2 * (abs(lack - gain) + 1) / miss, _HUGE) if is_endless else step
         gain, multiplier = gain + step * (miss - step * curvature / 2), multiplier + sign * step
@@ -94,17 +106,13 @@ def _drive(T: Array, updates: Array, level: Array, V: Array, p: int, lack: float
 
 def _most_violated(V: Array, order: int, binaries: int) -> int:
     """A binary that was just fixed, or else the member whose return raises the bound most."""
-    value, side, low, high, p, most = V[VALUE], V[SIDE], V[LOW], V[HIGH], -1, 0.0
+    value, side, low, high, diagonal, most = V[VALUE], V[SIDE], V[LOW], V[HIGH], V[DIAGONAL], 0
     for i in range(order):
-        if side[i]:
-            if low[i] == high[i] and i < binaries and side[i] != 1 - 2 * low[i]:
-                return i
-        elif value[i] < low[i] - _VIOLATION or value[i] > high[i] + _VIOLATION:
-            miss = max(low[i] - value[i], value[i] - high[i])
-            gain = miss**2 / max(V[DIAGONAL, i], _PIVOT)
-            if gain > most:
-                p, most = i, gain
-    return p
+        miss = max(low[i] - value[i], value[i] - high[i]) * (1 - abs(side[i]))
+        is_misplaced = (low[i] == high[i]) & (side[i] == 2 * low[i] - 1) & (i < binaries)
+        gain = miss * miss * (miss > _VIOLATION) / max(diagonal[i], _PIVOT)
+        most = max(most, _keyed(gain + 1e200 * is_misplaced, i))
+    return most % _PLACES if most >= _PLACES else -1
 
 
 def _checked_bound(

@@ -1,5 +1,6 @@
 """Search a knapsack depth first, on Gilmore-Lawler bounds."""
 
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -20,7 +21,7 @@ _PAIR_BYTES = 40
 
 class KnapsackSearch:
     name = "knapsack nodes"
-    worth = 1e4
+    worth = math.inf
     kernels: tuple[Kernel, ...] = (kernel.search_knapsack,)
 
     @staticmethod

@@ -28,12 +28,14 @@ from pyomo_lbb.support.arrays import Array
 #: looks at the limits.
 BUDGET, _SLICE = 1.5e9, 2e7
 #: As shares of the budget: the first try, and a search that has started.
-_FIRST_TRY, _OVERDRAFT = 0.007, 3
+_FIRST_TRY, _OVERDRAFT = 0.007, 20
 #: The passes that foretell take the first share of the budget, or the second where the foretold
 #: work is within this factor of what is wanted.
 _BRIEF, _THOROUGH, _DOUBT = 0.01, 0.08, 8
 #: Each pass aims at this multiple of the work of the last, within these shares of the gap.
 _GROWTH, _FIRST_SHARE, _MOST_SHARE = 4, 0.15, 0.2
+#: The passes end this close to the incumbent, as a share of the gap.
+_LAST_SHARE = 0.02
 #: The work of a semidefinite root, over the square of the size.
 _ROOT_WORK = 1e5
 #: The rate of growth falls on the way, to this share in the mean.
@@ -64,33 +66,45 @@ class DepthFirst:
         _, first = self._pass(cheap, visit, math.inf, _FIRST_TRY * BUDGET)
         if not search.closes(visit.bound) and math.isfinite(first[ROOT_BOUND]):
             visit.raise_bound(visit.restriction.with_offset(first[ROOT_BOUND]))
-            self.foretold = self._foretell(cheap, visit, first) if search.x is not None else 0.0
+            self.foretold = 0.0 if search.x is None else self._foretell(cheap, visit, first)
             if self.foretold <= BUDGET and not search.closes(visit.bound):
-                self._pass(cheap, visit, math.inf, _OVERDRAFT * BUDGET)
-                self.foretold = math.inf if search.x is None else 3 * _OVERDRAFT * BUDGET
+                self._pass(cheap, visit, math.inf, BUDGET * (1 if search.x is None else _OVERDRAFT))
+                self.foretold = math.inf
         if search.closes(visit.bound):
             return None
         visit.round(X := cheap.moments())
         return Relaxed(X, np.full((2, problem.size), visit.bound), None)
 
     def _foretell(self, cheap: CheapSearch, visit: Visit, first: Array) -> float:
+        """The work of a pass up to the incumbent. ``first`` is the tally of the first try."""
         search, offset, root = self._search, visit.restriction.offset, first[ROOT_BOUND]
-        level, nodes, step, spent = root, 1.0, _FIRST_SHARE * (search.cutoff - offset - root), 0.0
-        wanted = self.worthwhile if visit.is_root else BUDGET
-        while True:
-            is_done, tally = self._pass(cheap, visit, level + step, BUDGET)
-            if not is_done or search.closes(visit.bound):
-                return _GROWTH**3 * BUDGET
-            rate = math.log(max(tally[NODES] / nodes, 1.01)) / step
-            level, nodes, spent = level + step, tally[NODES], spent + tally[WORK]
+        level, step = root, _FIRST_SHARE * (search.cutoff - offset - root)
+        nodes, last, spent, rate = 1.0, 0.0, 0.0, 0.0
+        while step > 0:
+            most = _GROWTH * max(first[WORK], 3 * last)
+            is_done, tally = self._pass(cheap, visit, level + step, most)
+            spent += tally[WORK]
+            if search.closes(visit.bound) or (not is_done and spent >= _THOROUGH * BUDGET):
+                return math.inf
+            if not is_done:
+                step /= 3
+                continue
+            before, rate = rate, math.log(max(tally[NODES] / nodes, 1.01)) / step
+            level, nodes, last = level + step, tally[NODES], tally[WORK]
             left = search.cutoff - offset - level
             # Deep nodes, as in the first try, are cheaper than those near the root.
             each = min(tally[WORK] / nodes, first[WORK] / first[NODES])
             foretold = each * nodes * math.exp(min(_DAMPING * rate * left, 300))
-            share = _THOROUGH if BUDGET / _DOUBT < foretold < _DOUBT * wanted else _BRIEF
-            if left <= step / 2 or (spent >= share * BUDGET and nodes >= 100):
+            is_in_doubt = self.worthwhile / _DOUBT < foretold < _DOUBT * self.worthwhile
+            share = _THOROUGH if is_in_doubt and visit.is_root else _BRIEF
+            # Under a weak bound the growth speeds up, and most of the work is in the last step.
+            is_sure = foretold > BUDGET or (foretold <= _GROWTH**2 * last and rate <= 1.1 * before)
+            if left <= _LAST_SHARE * (level - root) or (
+                is_sure and spent >= share * BUDGET and nodes >= 100
+            ):
                 return foretold
-            step = min(math.log(_GROWTH) / rate, _MOST_SHARE * (level + left - root))
+            step = min(math.log(_GROWTH) / rate, _MOST_SHARE * (level + left - root), left / 2)
+        return 0.0
 
     def _pass(
         self, cheap: CheapSearch, visit: Visit, level: float, work: float
