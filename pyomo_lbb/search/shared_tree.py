@@ -80,7 +80,7 @@ class SharedTree(Tree):
                 if job.future and _has_report(job.future):
                     with suppress(Stop):
                         self._take(job, job.future.result())
-                    self._publish(math.inf)
+                    self.publish(math.inf)
             raise
         finally:
             for job in self._jobs:
@@ -100,6 +100,15 @@ class SharedTree(Tree):
             report = subtrees.search_subtree(self._context, job.task, self._search.limits.share(1))
         self._take(job, report)
 
+    def publish(self, current: float) -> None:
+        super().publish(current)
+        self._start_workers()  # during a long root, while the other processors are idle
+
+    def _start_workers(self) -> None:
+        limits = self._search.limits
+        if self._executor is None and limits.seconds > START_SECONDS < limits.remaining / 2:
+            self._executor = self._processes = Processes(self._workers, subtrees.__name__)
+
     def _make_tasks(self) -> None:
         search, window = self._search, _TASKS_PER_WORKER * self._workers
         settings = replace(search.settings, threads=1, executor=None, max_nodes=None)
@@ -118,8 +127,7 @@ class SharedTree(Tree):
     def _awaited(self, job: _Job) -> Report | None:
         """None if the task is to be searched here."""
         limits = self._search.limits
-        if self._executor is None and limits.seconds > START_SECONDS < limits.remaining / 2:
-            self._executor = self._processes = Processes(self._workers, subtrees.__name__)
+        self._start_workers()
         self._submit()
         start = limits.seconds
         while (
@@ -127,7 +135,7 @@ class SharedTree(Tree):
         ):
             with suppress(Exception):
                 job.future.result(_POLL_SECONDS)
-            self._publish(math.inf)
+            self.publish(math.inf)
             limits.check()
         if job.future is None or not job.future.done():
             return None

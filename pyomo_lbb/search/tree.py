@@ -57,10 +57,10 @@ class Tree:
             if self._policy.gives_up:
                 return False
             self.advance()
-            self._publish(math.inf)
+            self.publish(math.inf)
             if not start and not search.closes(self.least_bound):
                 self._policy.heuristics.keep_up()
-        self._publish(math.inf)
+        self.publish(math.inf)
         return True
 
     def advance(self) -> None:
@@ -73,7 +73,7 @@ class Tree:
         if (state := self._unsettled(node.state)) is None:
             return
         restriction = self._restrictor.restricted(state)
-        hooks = self._publish, self._policy.heuristics.round
+        hooks = self.publish, self._policy.heuristics.round
         visit, relaxed = Visit(restriction, node.bound, is_root, node.warm_start, *hooks), None
         for rule in self._policy.node_bounds(visit):
             if relaxed:  # a second relaxation costs what a node does, and counts as one
@@ -132,5 +132,5 @@ class Tree:
         if not self.open.push(children, relaxed.warm_start if relaxed else None):
             raise Stop(Status.MEMORY_LIMIT)
 
-    def _publish(self, current: float) -> None:
+    def publish(self, current: float) -> None:
         self._search.raise_bound(min(current, self.least_bound, self.discarded))

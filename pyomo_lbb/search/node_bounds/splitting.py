@@ -35,10 +35,12 @@ class Patience(NamedTuple):
     least_steps: int
     #: It is given up once further steps could gain no more than this share of what it lacks.
     hopeless_share: float
+    #: The share of the schedule's most steps. A node that runs long keeps other workers waiting.
+    step_share: float
 
 
 RLT1, DNN = Schedule("rlt1", False, 40, 400, 1500), Schedule("dnn", True, 20, 100, 1000)
-_AT_ROOT, _IN_TREE = Patience(100, 0.25), Patience(30, 0.5)
+_AT_ROOT, _IN_TREE = Patience(100, 0.25, 1.0), Patience(30, 0.5, 0.12)
 #: The bound has arrived once it is this close to the estimate, as a share of the objective's step.
 _TIE_SHARE = 0.005
 
@@ -72,6 +74,7 @@ class Splitting:
     def _iterate(self, run: Run, visit: Visit) -> None:
         search, schedule, offset = self._search, self._schedule, visit.restriction.offset
         iteration, rounded_at = run.iteration, 0
+        patience = _AT_ROOT if visit.is_root else _IN_TREE
         while True:
             run.advance(schedule.steps_at_once)
             if iteration.count >= 2 * rounded_at + schedule.rounding_steps:
@@ -81,10 +84,8 @@ class Splitting:
             if math.isinf(cutoff):
                 cutoff = run.cap + 0.01 * abs(run.cap + offset)
             reason, shortfall = run.reason_to_stop(), cutoff - run.cap
-            is_over = reason or iteration.count >= schedule.most_steps
-            is_over = is_over or _is_hopeless(
-                run, shortfall, _AT_ROOT if visit.is_root else _IN_TREE
-            )
+            is_over = reason or iteration.count >= patience.step_share * schedule.most_steps
+            is_over = is_over or _is_hopeless(run, shortfall, patience)
             # The relaxation's optimum may be the cutoff itself, which no number of steps passes.
             is_over = is_over or abs(run.cap + offset - visit.bound) < _TIE_SHARE * search.step
             since = iteration.count - run.checked_at
