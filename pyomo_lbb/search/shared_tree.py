@@ -26,7 +26,7 @@ from pyomo_lbb.support.progress import Status
 from pyomo_lbb.support.threads import processors
 
 #: Workers start once a search has run so long, since they take about as long to start.
-START_SECONDS = 1.5
+START_SECONDS = 1.0
 _TASKS_PER_WORKER, _WORKER_BYTES, _MOST_BY_DEFAULT = 4, 3e8, 16
 #: An executor counts as silent after this long, or after so many times its longest answer so far.
 PATIENCE_SECONDS, _PATIENCE_FACTOR = 20.0, 5

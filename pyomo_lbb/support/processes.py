@@ -13,10 +13,19 @@ import threading
 from collections.abc import Callable
 from concurrent.futures import BrokenExecutor, Executor, Future
 from contextlib import suppress
+from pathlib import Path
 from queue import SimpleQueue
 from typing import Any
 
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+#: A bare package takes the place of ours, whose own import would load Pyomo and double the wait.
+_START = """
+import sys, types
+sys.modules["pyomo_lbb"] = package = types.ModuleType("pyomo_lbb")
+package.__path__ = [{folder!a}]
+import numba, {module}, {own} as processes
+processes.serve()
+"""
 
 
 class Processes(Executor):
@@ -26,7 +35,7 @@ class Processes(Executor):
         self._jobs: SimpleQueue[Any] = SimpleQueue()
         self._started: list[subprocess.Popen[bytes]] = []
         self._ready: set[int] = set()
-        code = f"import {module}, {__name__} as processes; processes.serve()"
+        code = _START.format(folder=str(Path(__file__).parents[1]), module=module, own=__name__)
         # In a frozen application, the executable is the application.
         for _ in range(0 if getattr(sys, "frozen", False) else count):
             with suppress(OSError, RuntimeError):  # the system allows no more
