@@ -1,8 +1,4 @@
-"""SCIP through Pyomo before and after lbb.convexify: ``convexify.py [SECONDS [NAME ...]]``.
-
-By default SCIP linearizes the products of binaries, which undoes the convexity. So the convex model
-also runs with that turned off.
-"""
+"""SCIP through Pyomo before and after lbb.convexify: ``convexify.py [SECONDS [NAME ...]]``."""
 
 import sys
 import time
@@ -16,15 +12,10 @@ import pyomo_lbb as lbb
 from pyomo_lbb.support.progress import relative_gap
 from pyomo_lbb.support.threads import processors
 
-AS_QUADRATIC = {"constraints/nonlinear/reformbinprods": False}
-SETUPS = {
-    "As written": (False, {}),
-    "Convexified": (True, {}),
-    "And kept quadratic": (True, AS_QUADRATIC),
-}
+SETUPS = {"As written": False, "Convexified": True}
 
 
-def run(file, is_convexified, options, seconds):
+def run(file, is_convexified, seconds):
     """The time of the transformation counts."""
     model, start = lbb.to_pyomo(load(file)), time.perf_counter()
     if is_convexified:
@@ -34,7 +25,7 @@ def run(file, is_convexified, options, seconds):
         model,
         time_limit=seconds - spent,
         rel_gap=1e-6,
-        solver_options=options,
+        solver_options={"display/verblevel": 0},  # a long log blocks Pyomo's pipe for ever
         load_solutions=False,
         raise_exception_on_nonoptimal_result=False,
     )
@@ -48,7 +39,7 @@ if __name__ == "__main__":
     cases = [row for row in league() if {row["name"], row["family"]} & {*names}]
     with fresh_processes(processors()) as pool:
         jobs = [
-            [pool.submit(run, row["file"], *s, seconds) for s in SETUPS.values()] for row in cases
+            [pool.submit(run, row["file"], s, seconds) for s in SETUPS.values()] for row in cases
         ]
         lines = (
             (row["name"], *(job.result()[1] for job in runs)) for row, runs in zip(cases, jobs)

@@ -34,7 +34,7 @@ def compute_optimum(
     with highs.borrowed_threads(), blas_threads(problem.size, settings.threads):
         with search.statistics.timing("presolve"):
             done = presolve(problem, must_stop=limits.reason_to_stop)
-            done = _with_contraction(done) if settings.engine != "highs" else done
+            done = _with_contraction(done, search) if settings.engine != "highs" else done
             search.statistics.gain("steps", len(done.steps))
         status = _solve_reduced(search, done) if done.steps else None
         status = status or _ended(search)
@@ -63,9 +63,11 @@ def compute_optimum(
     return result, search.statistics
 
 
-def _with_contraction(done: Presolved) -> Presolved:
+def _with_contraction(done: Presolved, search: SearchState) -> Presolved:
     """It is no step of the presolve that certificates record, since binaries change places."""
     if done.problem.size <= routes.ALWAYS_SEARCHED or not (result := contracted(done.problem)):
+        return done
+    if result.cost_error > max(1e-3 * search.step, 1e-7 * search.ordinary):  # as beside a penalty
         return done
     return done.followed_by(
         ("binaries contracted", np.arange(done.problem.size - result.problem.size)), result
@@ -90,9 +92,10 @@ def _solve_reduced(search: SearchState, done: Presolved) -> Status | None:
         return None
     inner = SearchState(reduced, search.settings, search.limits, search.statistics)
     inner.reductions, inner.history = done.summary, search.history
+    inner.presolve_error = done.cost_error
     if search.x is not None:
         inner.offer_integers(done.project(search.x))
-    status = _ended(inner)
+    status, inner.presolve_error = _ended(inner), 0.0  # it is taken off below
     search.engine, search.nodes, search.reductions = inner.engine, inner.nodes, inner.reductions
     if inner.x is not None:
         point = done.restore(inner.x)

@@ -48,6 +48,8 @@ class SearchState:
             0.0 if self.step else min(_ZERO_GAP * min(largest, 1), _ZERO_SHARE * self.ordinary)
         )
         self._is_settling = False
+        #: What rounding in presolve may have added to the optimum. Reports take it off the bound.
+        self.presolve_error = 0.0
 
     def anew(self, settings: Settings, limits: Limits) -> "SearchState":
         """A search of the same problem that knows its costs, but no point and no bound."""
@@ -180,7 +182,7 @@ class SearchState:
     def progress(self) -> Progress:
         report = self.problem.report
         objective = None if self.x is None else report(self.primal_bound)
-        bound = min(self.dual_bound, self.primal_bound - self.noise)
+        bound = min(self.dual_bound, self.primal_bound - self.noise) - self.presolve_error
         return Progress(self.limits.seconds, report(bound), self.nodes, objective)
 
     @property

@@ -30,7 +30,7 @@ def hessian(model, variables):
 
 
 def continuous_optimum(model, folder):
-    """By HiGHS, from a file. It refuses a QP that is not convex."""
+    """By HiGHS's solver for convex QPs, from a file."""
     relaxed = pyo.TransformationFactory("core.relax_integer_vars").create_using(model)
     relaxed.write(str(folder / "qp.lp"))
     solver = highspy.Highs()

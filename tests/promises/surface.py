@@ -8,7 +8,13 @@ from pyomo.contrib.solver.common.factory import SolverFactory
 import pyomo_lbb as lbb
 from pyomo_lbb.cli.parser import build_parser
 
-TRANSFORMATIONS = ("lbb.relax", "lbb.reformulate", "lbb.linearize", "lbb.spanning_set")
+TRANSFORMATIONS = (
+    "lbb.relax",
+    "lbb.reformulate",
+    "lbb.convexify",
+    "lbb.linearize",
+    "lbb.spanning_set",
+)
 
 
 def parameters(function):

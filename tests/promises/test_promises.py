@@ -27,9 +27,10 @@ def stored():
     return pickle.loads(gzip.decompress((SAMPLES / "objects.pickle.gz").read_bytes()))
 
 
-def test_names_and_signatures():
+@pytest.mark.parametrize("folder", [SAMPLES, SAMPLES.parent], ids=["first", "latest"])
+def test_names_and_signatures(folder):
     now = surface()
-    for name, before in json.loads((SAMPLES / "surface.json").read_text()).items():
+    for name, before in json.loads((folder / "surface.json").read_text()).items():
         assert {key: now[name].get(key) for key in before} == before, name
         added = [entry for key, entry in now[name].items() if key not in before]
         assert not any("_empty" in entry[1] for entry in added if isinstance(entry, list)), name

@@ -107,3 +107,16 @@ def test_a_tree_on_odd_cycles(seed, rounds, monkeypatch):
     assert result.status == "optimal"
     assert result.objective == pytest.approx(best, rel=1e-12)
     assert all(sign(problem) * (step.value - best) <= 1e-12 * abs(best) for step in result.history)
+
+
+@pytest.mark.parametrize("penalty", [0, 1e3, 1e10])
+@pytest.mark.parametrize("seed", [4, 5, 16, 17])
+def test_rounding_in_a_contraction_lifts_no_reported_bound(seed, penalty):
+    Q = sparse(seed, 17, 26).Q.toarray()
+    Q[0, 1] += penalty
+    problem = lbb.BQP(Q)
+    result = lbb.solve(problem)
+    assert result.status == "optimal"
+    assert result.objective == pytest.approx(optimum(problem), rel=1e-12)
+    exact = exact_objective(problem_of(problem), result.x)
+    assert all(step.value <= exact + abs(exact) * 2e-16 for step in result.history)

@@ -12,6 +12,7 @@ from pyomo_lbb.bounds.admm.space import Space
 from pyomo_lbb.bounds.best_bound import BestBound
 from pyomo_lbb.bounds.identity import DENSE_COPIES, Identity
 from pyomo_lbb.bounds.request import Request
+from pyomo_lbb.bounds.splitting.run import doubt_share
 from pyomo_lbb.bounds.subproblems import Subproblems
 from pyomo_lbb.cuts import Separator
 from pyomo_lbb.cuts.cliques import HEPTAGONS, PENTAGONS, TRIANGLES
@@ -146,9 +147,7 @@ def _is_close(best: BestBound, estimate: Estimate, earlier: float, has_cuts: boo
     """The bound has stopped rising, and has met the cost of a nearly feasible iterate."""
     # There are always more cliques to find, so the iterate never becomes feasible for all.
     allowed = best.allowed_gap(estimate.primal) * (3 if has_cuts else 1)
-    # Measured against exact optima. Few entries average their errors out less.
-    share = min(max(30 / best.problem.size**1.2, 0.02), 1.0)
-    is_feasible = has_cuts or share * estimate.doubt <= allowed
+    is_feasible = has_cuts or doubt_share(best.problem.size) * estimate.doubt <= allowed
     return (
         is_feasible
         and abs(estimate.primal - best.minimum) <= allowed / 2

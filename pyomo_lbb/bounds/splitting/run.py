@@ -30,6 +30,11 @@ def has_time_for(layout: Layout, limits: Limits) -> bool:
     return layout.order**2 * per_entry <= limits.remaining + _OVERRUN_SECONDS
 
 
+def doubt_share(order: int) -> float:
+    """How much of an estimate's doubt is real, as measured. Few entries average out less."""
+    return min(max(30 / order**1.2, 0.02), 1.0)
+
+
 class Run:
     estimate: Estimate
 
@@ -50,8 +55,7 @@ class Run:
         self._step_seconds = per_entry * layout.order**2
         self._check_seconds = _CHECK_SECONDS * layout.order**2
         self._batch = int(_BATCH_SECONDS / self._step_seconds)
-        # Measured against exact optima. Few entries average their errors out less.
-        self._doubt_share = min(max(30 / layout.used**1.2, 0.02), 1.0)
+        self._doubt_share = doubt_share(layout.used)
         self._gap_per_doubt = 2 * self._doubt_share
 
     @property
