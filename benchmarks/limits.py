@@ -7,7 +7,9 @@ import pyomo_lbb as lbb
 from pyomo_lbb.search.open_nodes import OpenNodes
 
 FILES = ["qaplib/nug20.dat", "qaplib/nug30.dat", "qaplib/tai50a.dat"]
-FILES += ["qplib/QPLIB_3762.qplib", "qplib/QPLIB_3852.qplib", "qplib/QPLIB_5935.qplib"]
+FILES += [
+    "qplib/QPLIB_3762.qplib",
+]
 LIMITS = 1, 3, 10
 
 

@@ -7,7 +7,7 @@ from common import load_named, print_table, warm_up
 import pyomo_lbb as lbb
 from pyomo_lbb.support.threads import processors
 
-NAMES = ("nug20", "nug22", "bur26a", "QPLIB_3757")
+NAMES = ("nug20", "nug22", "bur26a")
 
 
 def rows(names):
