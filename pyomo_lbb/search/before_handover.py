@@ -25,16 +25,19 @@ _HOPELESS_SECONDS, _HOPELESS_GAP = 2e-3, 100
 _CYCLES_SHARE, _HEURISTICS_BYTES = 0.3, 3e8
 
 
-def start_before_handover(context: Context) -> None:
+def start_before_handover(context: Context) -> bool:
+    """Whether the odd cycles have solved the problem, so that no handover is needed."""
     problem, search = context.problem, context.search
     if not Annealing.suits(context):
         if is_pure(problem) and context_bytes(problem) <= min(
             _HEURISTICS_BYTES, search.settings.max_memory
         ):
             heuristics_for(context).start()
-        return
+        return False
     (heuristics := Heuristics(context, None, Annealing(context))).start()
-    is_far = _bound_by_cycles(context)
+    was_open, is_far = not search.is_closed, _bound_by_cycles(context)
+    if was_open and search.is_closed:
+        return True
     is_short = search.limits.remaining < _HOPELESS_SECONDS * problem.size
     is_hard = products_per_binary(problem) >= HARD_PRODUCTS and not search.is_closed
     if is_hard and (is_short or (is_far and math.isfinite(search.limits.remaining))):
@@ -44,6 +47,7 @@ def start_before_handover(context: Context) -> None:
         )
         search.raise_bound(proved_minimum(problem, even))
         heuristics.use_remaining_time()
+    return False
 
 
 def _bound_by_cycles(context: Context) -> bool:

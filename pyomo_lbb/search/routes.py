@@ -90,8 +90,7 @@ def _run_connected(search: SearchState) -> Status:
         )
         or (is_auto and (needed > settings.max_memory or not suitability.suits_tree(context)))
     ):
-        start_before_handover(context)
-        return search.verdict if search.is_closed else solve_as_milp(search)
+        return search.verdict if start_before_handover(context) else solve_as_milp(search)
     check_memory(needed, settings.max_memory, "The search", "use engine='auto'")
     choice = policy.DefaultPolicy(context, may_hand_over)
     try:

@@ -87,7 +87,8 @@ def test_those_rows_keep_the_optimum(seed):
 def test_an_ordering_is_solved_by_the_tree_alone(seed, monkeypatch):
     monkeypatch.setattr(parts, "_TINY", 0)
     monkeypatch.setattr(enumeration, "LEAF_SIZE", 0)
-    monkeypatch.setattr(Heuristics, "try_near", lambda *_: None)
+    for name in ("_run", "round"):
+        monkeypatch.setattr(Heuristics, name, lambda *_: None)
     pairs, A = list(combinations(range(6), 2)), np.zeros((20, 15))
     for row, (i, j, k) in zip(A, combinations(range(6), 3)):
         row[[pairs.index(pair) for pair in ((i, j), (j, k), (i, k))]] = 1, 1, -1

@@ -108,7 +108,8 @@ def passes(monkeypatch):
     monkeypatch.setattr(parts, "_TINY", 0)
     monkeypatch.setattr(enumeration, "LEAF_SIZE", 0)
     monkeypatch.setattr(routes, "ALWAYS_SEARCHED", 99)
-    monkeypatch.setattr(Heuristics, "_run", lambda *_: None)
+    for name in ("_run", "round"):
+        monkeypatch.setattr(Heuristics, name, lambda *_: None)
     made, original = [], depth_first.DepthFirst._pass
     monkeypatch.setattr(depth_first.DepthFirst, "_pass", lambda *a: made.append(1) or original(*a))
     return made

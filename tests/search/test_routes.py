@@ -93,7 +93,8 @@ def test_our_own_tree_takes_quadratic_rows_and_amounts(seed, monkeypatch):
     monkeypatch.setattr(parts, "_TINY", 0)
     monkeypatch.setattr(enumeration, "LEAF_SIZE", 0)
     if seed >= 6:
-        monkeypatch.setattr(Heuristics, "try_near", lambda *_: None)
+        for name in ("_run", "round"):
+            monkeypatch.setattr(Heuristics, name, lambda *_: None)
     model = mixed(seed)
     best, result = enumerated(model), lbb.solve(model, engine="branch_and_bound")
     assert (result.engine, result.status) == ("branch_and_bound", "optimal")

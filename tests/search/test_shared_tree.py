@@ -63,7 +63,8 @@ def test_workers_alone_find_the_optimum(seed, monkeypatch, weak_root):
     monkeypatch.setattr(parts.Context, "may_compile", lambda *_: False)
     monkeypatch.setattr(parts, "_TINY", 0)
     monkeypatch.setattr(enumeration, "LEAF_SIZE", 0)
-    monkeypatch.setattr(Heuristics, "_run", lambda *_: None)
+    for name in ("_run", "round"):
+        monkeypatch.setattr(Heuristics, name, lambda *_: None)
     problem, executor = random_problem(seed, size=11), Immediate()
     result = lbb.solve(problem, engine="branch_and_bound", executor=executor, threads=2)
     assert (result.status, result.objective) == ("optimal", optimum(problem))

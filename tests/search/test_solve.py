@@ -36,7 +36,8 @@ def no_enumeration(monkeypatch):
 @pytest.fixture
 def no_heuristics(monkeypatch, no_enumeration):
     """An optimal first incumbent would hide a node that is cut off wrongly."""
-    monkeypatch.setattr(Heuristics, "try_near", lambda *_: None)
+    for name in ("_run", "round"):
+        monkeypatch.setattr(Heuristics, name, lambda *_: None)
 
 
 def assert_solved(problem, result, best):

@@ -97,7 +97,8 @@ def test_odd_cycles_cut_off_the_point_and_no_cut(seed):
 def test_a_tree_on_odd_cycles(seed, rounds, monkeypatch):
     monkeypatch.setattr(parts, "_TINY", 0)
     monkeypatch.setattr(enumeration, "LEAF_SIZE", 0)
-    monkeypatch.setattr(Heuristics, "_run", lambda *_: None)
+    for name in ("_run", "round"):
+        monkeypatch.setattr(Heuristics, name, lambda *_: None)
     monkeypatch.setattr(cycles, "_MAX_ROUNDS", rounds)
     monkeypatch.setattr(policy, "_CYCLES_GAP", np.inf)
     monkeypatch.setattr(policy, "Semidefinite", None)

@@ -52,7 +52,8 @@ def test_orbits(seed, flaw):
 def orbital_splits(monkeypatch):
     """Nothing but the tree can find the optimum."""
     monkeypatch.setattr(enumeration, "LEAF_SIZE", 0)
-    monkeypatch.setattr(Heuristics, "try_near", lambda *_: None)
+    for name in ("_run", "round"):
+        monkeypatch.setattr(Heuristics, name, lambda *_: None)
     splits, split = [], Orbital.split
     monkeypatch.setattr(Orbital, "split", lambda *given: splits.append(split(*given)) or splits[-1])
     return splits
