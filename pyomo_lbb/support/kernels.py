@@ -44,8 +44,8 @@ class Kernel:
 
 
 def long_kernel(function: Callable[..., Any]) -> Kernel:
-    """One that takes twice as long to compile."""
-    return Kernel(function, 4.0)
+    """One that takes four times as long to compile."""
+    return Kernel(function, 8.0)
 
 
 def are_ready(seconds: float, *kernels: Kernel) -> bool:
