@@ -40,3 +40,54 @@ TRANSFORMED = {
     "path": ("lbb.relax", {"method": "lbb_star"}),
     "compact": ("lbb.reformulate", {}),
 }
+
+
+def polynomial():
+    """A cubic, a product of integers, a factor that only a row bounds, and an ordered set."""
+    m = pyo.ConcreteModel()
+    m.x = x = pyo.Var(range(4), domain=pyo.Binary)
+    m.n, m.u = pyo.Var(range(2), domain=pyo.Integers, bounds=(0, 3)), pyo.Var(bounds=(0, None))
+    m.w = pyo.Var(range(3), bounds=(0, 2))
+    m.neighbours = pyo.SOSConstraint(var=m.w, sos=2)
+    m.pick = pyo.Constraint(expr=0.1 * x[0] + 0.2 * x[1] + 0.3 * x[2] + 0.4 * x[3] <= 0.6)
+    m.cap = pyo.Constraint(expr=m.u + 0.3 * x[0] + m.n[0] <= 5)
+    gain = 4 * x[0] * x[1] * x[2] + m.n[0] * m.n[1] + 1.5 * x[3] * m.u + m.w[0] + 2 * m.w[2]
+    m.cost = pyo.Objective(expr=0.7 * m.n[1] - gain + 100)
+    return m
+
+
+def presolved():
+    """An objective that a row defines, a penalised slack, and a count without an upper bound."""
+    m = pyo.ConcreteModel()
+    m.x = x = pyo.Var(range(4), domain=pyo.Binary)
+    m.total, m.late = pyo.Var(), pyo.Var(bounds=(0, None))
+    m.count = pyo.Var(domain=pyo.NonNegativeIntegers)
+    m.sum = pyo.Constraint(expr=m.total == 3 * x[0] * x[1] - 2 * x[1] * x[2] - x[0] - x[3])
+    m.soft = pyo.Constraint(expr=x[1] + x[2] <= 1 + m.late)
+    m.need = pyo.Constraint(expr=0.8 * m.count + 1.1 * x[0] >= 2.5)
+    m.cost = pyo.Objective(expr=m.total + 0.5 * m.late + 0.3 * m.count)
+    return m
+
+
+def thirds():
+    """The optimum is -5. The stored certificate of f660c81 claimed 0."""
+    m = pyo.ConcreteModel()
+    m.x, m.u = pyo.Var(range(3), domain=pyo.Binary), pyo.Var(bounds=(0, None))
+    m.all = pyo.Constraint(expr=0.3333333333 * sum(m.x.values()) >= 1)
+    m.cap = pyo.Constraint(expr=m.u <= 5)
+    m.cost = pyo.Objective(expr=-m.x[0] * m.u)
+    return m
+
+
+CERTIFIED_LATER = {
+    "polynomial": (polynomial, "rlt1"),
+    "presolved": (presolved, "rlt1"),
+    "cuts": (lambda: lbb.generators.knapsack(9), "dnn"),
+}
+TRANSFORMED_LATER = {
+    "lifted": ("lbb.relax", {}),
+    "certificate": ("lbb.relax", {"form": "certificate"}),
+    "exact": ("lbb.relax", {"keep_integrality": True}),
+    "compact": ("lbb.reformulate", {}),
+    "convex": ("lbb.convexify", {}),
+}

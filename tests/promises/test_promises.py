@@ -20,6 +20,8 @@ from tests.support import solve_block
 
 SAMPLES = Path(__file__).with_name("e76e72e")
 VALUES = json.loads((SAMPLES / "values.json").read_text())
+LATER = SAMPLES.with_name("f660c81")
+LATER_VALUES = json.loads((LATER / "values.json").read_text())
 
 
 @pytest.fixture
@@ -27,7 +29,7 @@ def stored():
     return pickle.loads(gzip.decompress((SAMPLES / "objects.pickle.gz").read_bytes()))
 
 
-@pytest.mark.parametrize("folder", [SAMPLES, SAMPLES.parent], ids=["first", "latest"])
+@pytest.mark.parametrize("folder", [SAMPLES, LATER], ids=lambda folder: folder.name)
 def test_names_and_signatures(folder):
     now = surface()
     for name, before in json.loads((folder / "surface.json").read_text()).items():
@@ -49,14 +51,41 @@ def test_a_certificate_with_cuts():
     assert -6.01 < lbb.verify(complete_graph, certificate) <= -6
 
 
-def test_a_study_resumes(tmp_path, monkeypatch):
-    path = Path(shutil.copy(SAMPLES / "study.csv", tmp_path))
+@pytest.mark.parametrize("name", models.CERTIFIED_LATER)
+def test_certificates_with_reductions_and_cuts(name):
+    certificate = lbb.Certificate.load(LATER / f"{name}.npz")
+    proved = lbb.verify(models.CERTIFIED_LATER[name][0](), certificate)
+    assert proved == pytest.approx(LATER_VALUES[name], rel=1e-8)
+
+
+def test_a_certificate_of_a_false_bound_proves_less():
+    assert lbb.verify(models.thirds(), lbb.Certificate.load(LATER / "false.npz")) <= -5
+
+
+def test_pickles_with_a_standard_form():
+    stored = pickle.loads(gzip.decompress((LATER / "objects.pickle.gz").read_bytes()))
+    for name in models.TRANSFORMED_LATER:
+        pyo.assert_optimal_termination(pyo.SolverFactory("lbb").solve(model := stored[name]))
+        assert pyo.value(model.lbb.objective) == pytest.approx(
+            LATER_VALUES[f"pickled {name}"], 1e-5
+        )
+    problem, bound, solved = stored["problem"], stored["bound"], stored["solve"]
+    assert lbb.verify(problem, bound.certificate) == pytest.approx(bound.value, rel=1e-8)
+    assert problem.is_feasible(solved.x)
+    assert lbb.solve(problem).objective == pytest.approx(solved.objective)
+    assert lbb.solve(stored["assignment"]).objective == LATER_VALUES["assignment"]
+    assert len(stored["study"].records) == 6
+
+
+@pytest.mark.parametrize("folder", [SAMPLES, LATER], ids=lambda folder: folder.name)
+def test_a_study_resumes(folder, tmp_path, monkeypatch):
+    path = Path(shutil.copy(folder / "study.csv", tmp_path))
     monkeypatch.setattr(
         "pyomo_lbb.experiments.runs.run", lambda *_: pytest.fail("a run is repeated")
     )
     study = lbb.compare(models.studied(), ["gl", "rlt1"], csv=path)
     assert len(study) == 6
-    assert path.read_bytes() == (SAMPLES / "study.csv").read_bytes()
+    assert path.read_bytes() == (folder / "study.csv").read_bytes()
 
 
 @pytest.mark.parametrize("name", models.TRANSFORMED)
