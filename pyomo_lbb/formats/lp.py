@@ -14,7 +14,9 @@ from pyomo_lbb.formats.text import read_text
 from pyomo_lbb.model.program import OBJECTIVE, Program
 from pyomo_lbb.support.rounding import clean_sum
 
-_COMMENT = re.compile(r"\\\*(?:(?!\\\*).)*?\*\\|\\[^\n]*", re.S)
+#: A comment ends with its line. Lines between ``\\*`` and a bare ``*\\`` are one too, since that
+#: star could mean nothing else.
+_COMMENT = re.compile(r"(?:\\\*[^\\]*\n[^\\\n]*\*)?\\[^\n]*")
 _LETTER = r"[^\s+\-*^<>=:\[\]]"
 _TOKEN = re.compile(
     rf"(?P<label>(?:{_LETTER}|\[[^\s\[\]]*\])+)[ \t]*:"
@@ -25,7 +27,7 @@ _TOKEN = re.compile(
 _SECTIONS = {
     "min": "min minimize minimise minimum",
     "max": "max maximize maximise maximum",
-    "rows": "st s.t. st. subject such",
+    "rows": "st s.t. st. subject such lazy user",
     "bounds": "bound bounds",
     "general": "gen general generals integer integers",
     "binary": "bin binary binaries",
@@ -34,6 +36,13 @@ _SECTIONS = {
     "end": "end",
 }
 _SECTION_OF = {word: name for name, words in _SECTIONS.items() for word in words.split()}
+#: The headings of two words. Lazy constraints and user cuts are rows like any other.
+_SECOND_WORDS = {
+    "subject": ("to", "that"),
+    "such": ("to", "that"),
+    "lazy": ("constraints",),
+    "user": ("cuts",),
+}
 _INFINITIES = ("inf", "infinity")
 
 
@@ -53,19 +62,23 @@ class _Parser:
 
     def parsed(self) -> ColumnsAndRows:
         model = self._model
-        if (sense := _SECTION_OF.get(self._word.lower())) not in ("min", "max"):
-            raise self._error("the file must start with 'Minimize' or 'Maximize'. Check the format")
-        model.sense, section = str(sense), "objective"
-        self._take()
-        self._label()
-        model.constant = clean_sum(self._expression(OBJECTIVE))[0]
+        sense, section = _SECTION_OF.get(self._word.lower()), "objective"
+        if sense in ("min", "max"):
+            model.sense = str(sense)
+            self._take()
+            self._label()
+            model.constant = clean_sum(self._expression(OBJECTIVE))[0]
+        elif sense != "rows" or not self._heading(section):
+            raise self._error(
+                "the file must start with 'Minimize', 'Maximize' or 'Subject To'. Check the format"
+            )
         while (heading := self._heading(section)) != "end":
             if heading in ("min", "max") or (not heading and section == "objective"):
                 raise self._unexpected("'+', '-' or the next section")
             if heading:
                 section, self._entry_column = heading, -1
-                if self._take().lower() in ("subject", "such"):
-                    self._expect("to", "that")
+                if second_words := _SECOND_WORDS.get(self._take().lower()):
+                    self._expect(*second_words)
                 continue
             if section == "rows":
                 self._row()
@@ -95,8 +108,10 @@ class _Parser:
         is_last = following is None or "\n" in following
         if not heading or (not is_last and self._next and self._next.lastgroup == "sense"):
             return None
-        if self._word.lower() in ("subject", "such"):
-            return heading if self._next and self._next[0].lower() in ("to", "that") else None
+        if self._word.lower() in _SECOND_WORDS:
+            # In a list of names, two variables could be called so.
+            is_listed = section in ("general", "binary") and self._word in self._model.columns
+            return heading if self._is_two_word_heading() and not is_listed else None
         if self._word not in self._model.columns or not self._next:
             return heading
         if section in ("objective", "rows"):
@@ -185,8 +200,12 @@ class _Parser:
     def _ends_objective(self, row: int) -> bool:
         if row != OBJECTIVE or self._kind != "word" or self._word.lower() not in _SECTION_OF:
             return False
-        is_pair = self._next and self._next[0].lower() in ("to", "that")
-        return bool(is_pair) or self._starts_line()
+        if self._word.lower() in _SECOND_WORDS:
+            return self._is_two_word_heading()
+        return self._starts_line()
+
+    def _is_two_word_heading(self) -> bool:
+        return bool(self._next and self._next[0].lower() in _SECOND_WORDS[self._word.lower()])
 
     def _products(self, row: int, sign: float) -> None:
         self._take()

@@ -10,17 +10,14 @@ from pyomo_lbb.formats.text import Lines, is_number
 from pyomo_lbb.model.program import OBJECTIVE, Program
 
 _WITH_ARGUMENT = ("NAME", "OBJSENSE", "OBJNAME", "QCMATRIX", "QSECTION")
-_SECTIONS = (*_WITH_ARGUMENT, "ROWS", "COLUMNS", "RHS", "RANGES", "BOUNDS", "QUADOBJ", "QMATRIX")
-_UNSUPPORTED = (
-    "SOS",
-    "SETS",
-    "INDICATORS",
-    "CSECTION",
-    "GENCONS",
-    "PWLOBJ",
-    "LAZYCONS",
-    "USERCUTS",
+#: Lazy constraints and user cuts are rows like any other.
+_ROW_SECTIONS = ("ROWS", "LAZYCONS", "USERCUTS")
+_SECTIONS = (
+    *_WITH_ARGUMENT,
+    *_ROW_SECTIONS,
+    *("COLUMNS", "RHS", "RANGES", "BOUNDS", "QUADOBJ", "QMATRIX"),
 )
+_UNSUPPORTED = ("SOS", "SETS", "INDICATORS", "CSECTION", "GENCONS", "PWLOBJ")
 _FIXED_FIELDS = ((1, 3), (4, 12), (14, 22), (24, 36), (39, 47), (49, 61))
 _SENSE_REMARK = re.compile(r"\*SENSE:Max", re.I)
 #: An N row other than the objective restricts nothing.
@@ -51,7 +48,11 @@ class _Parser:
         self._vectors: dict[str, dict[int, float]] = {"RHS": {}, "RANGES": {}}
         self._unlisted: dict[int, str] = {}
         self._bounded: set[int] = set()
-        self._listed_products: set[tuple[int, int, int]] = set()
+        #: The value of each listed product, and NaN once it may not come again.
+        self._listed_products: dict[tuple[int, ...], float] = {}
+        #: By section: the name of its first set of values, and where a second one starts.
+        self._set_names: dict[str, str] = {}
+        self._passed_over: dict[str, str] = {}
 
     def parsed(self) -> ColumnsAndRows:
         lines, header_indent = self._lines, None
@@ -107,7 +108,7 @@ class _Parser:
             model.sense = words[0].lower()[:3]
         elif section == "OBJNAME":
             self._objective_name = words[0]
-        elif section == "ROWS" and len(words) == 2 and words[0].upper() in ("N", "L", "G", "E"):
+        elif section in _ROW_SECTIONS and len(words) == 2 and words[0].upper() in tuple("NLGE"):
             self._declare_row(words[0].upper(), words[1])
         elif section == "COLUMNS" and len(words) == 3 and words[1].upper() == "'MARKER'":
             self._is_integer = "INTORG" in words[2].upper()
@@ -119,7 +120,8 @@ class _Parser:
                     raise self._lines.error(f"{words[0]!r} has two entries in one row. Add them up")
                 model.terms[row, column] = value
         elif section in self._vectors and 2 <= len(words) <= 5:
-            for row, value in self._pairs(words[len(words) % 2 :], finite=False):
+            pairs = self._pairs(words[len(words) % 2 :], finite=False)
+            for row, value in pairs if self._is_first_set(words[: len(words) % 2]) else ():
                 if self._vectors[section].setdefault(row, value) != value:
                     raise self._lines.error(f"a row has two values in {section}. Remove one")
         elif section == "BOUNDS" and 2 <= len(words) <= 4:
@@ -129,6 +131,14 @@ class _Parser:
         else:
             shown = " ".join(words)[:60]
             raise self._lines.error(f"{shown!r} is no entry of {section}. Correct the line")
+
+    def _is_first_set(self, name: list[str]) -> bool:
+        """A section may hold several named sets of values. They are alternatives to the first."""
+        section = self._sections[-1]
+        if not name or self._set_names.setdefault(section, name[0]) == name[0]:
+            return True
+        self._passed_over.setdefault(section, f"line {self._lines.number}: {name[0][:40]!r}")
+        return False
 
     def _declare_row(self, kind: str, name: str) -> None:
         if name in self._rows:
@@ -160,6 +170,8 @@ class _Parser:
             words.pop()
         if not words:
             raise lines.error("the bound names no column. Correct the line")
+        if not self._is_first_set(words[:-1]):
+            return
         # Pyomo leaves a column out of COLUMNS if it is in products only.
         if words[-1] not in model.columns:
             self._unlisted[len(model.columns)] = f"line {lines.number}: {words[-1][:40]!r}"
@@ -188,11 +200,13 @@ class _Parser:
         row = self._known(self._argument, self._rows, "ROWS") if self._argument else OBJECTIVE
         is_triangle = section in ("QUADOBJ", "QSECTION")
         entry = (row, *sorted((i, j))) if is_triangle else (row, i, j)
-        if entry in self._listed_products:
+        if self._listed_products.get(entry, value) != value:
             raise self._lines.error(
                 f"the pair {words[0]} {words[1]} is listed twice under {section}. List it once"
             )
-        self._listed_products.add(entry)  # type: ignore[arg-type]
+        # SCIP writes a square as it does any product: as two equal halves.
+        may_repeat = section == "QCMATRIX" and i == j and entry not in self._listed_products
+        self._listed_products[entry] = value if may_repeat else math.nan
         share = 1 if section == "QCMATRIX" or (is_triangle and i != j) else 0.5
         if row != _FREE_ROW:
             self._model.add((row, min(i, j), max(i, j)), share * value)
@@ -215,6 +229,11 @@ class _Parser:
                 f"{lines.path}, {self._unlisted[column]} has a bound, but no entry. Check the name."
             )
             break
+        for section, place in self._passed_over.items():
+            warn(
+                f"{lines.path}, {place} is a second set under {section}, and is ignored. To use "
+                f"it as well, name it {self._set_names[section][:40]!r}."
+            )
         model.constant = 0.0 - sides.get(OBJECTIVE, 0.0)
         for row, kind in enumerate(self._kinds):
             side, width = sides.get(row, 0.0), ranges.get(row, 0.0 if kind == "E" else math.inf)

@@ -5,9 +5,11 @@ from collections.abc import Callable, Generator
 from functools import cache
 from typing import Any, NamedTuple
 
-from pyomo.common.numeric_types import native_numeric_types
 from pyomo.core import expr, value
+from pyomo.core.base.boolean_var import BooleanVarData
+from pyomo.core.base.expression import NamedExpressionData
 from pyomo.core.base.var import VarData
+from pyomo.core.kernel.expression import IIdentityExpression
 
 from pyomo_lbb.errors import SizeLimitError
 from pyomo_lbb.support.memory import default_limit
@@ -41,6 +43,10 @@ class NotPolynomial(Exception):
 
     def __init__(self, node: Any) -> None:
         self.node = node
+
+
+class UnknownNode(NotPolynomial):
+    """``node`` is of a type whose meaning the reader does not know."""
 
 
 _Steps = Generator[Any, Polynomial, Polynomial]
@@ -120,24 +126,45 @@ class PolynomialReader:
             elif kind == "choice":
                 condition = yield from self._function(node.arg(0))
                 stack.append((node.arg(1 if condition else 2), scale))
-            elif node.is_named_expression_type():
-                if node.expr is None:
-                    raise ValueError(f"{node.name!r} has no expression")
-                stack.append((node.expr, scale))
+            elif kind == "named":
+                stack.append((_definition_of(node), scale))
+            elif kind == "item":
+                stack.append(((yield from self._item(node)), scale))
             else:
                 total.add((), scale * float((yield from self._function(node))))
         return total.finished()
 
-    def _function(self, node: Any) -> Generator[Any, Polynomial, Any]:
-        """The value of a function or a comparison whose arguments are constant."""
-        if type(node) in native_numeric_types or type(node) is bool:
-            return node
-        for argument in node.args if node.is_expression_type() else [node]:
-            if isinstance(argument, str) or not getattr(argument, "is_numeric_type", bool)():
-                continue
-            if (yield argument).constant is None:
-                raise NotPolynomial(node)
-        return value(node)
+    def _function(self, root: Any) -> Generator[Any, Polynomial, Any]:
+        """The value of a function or a condition, all of whose arguments must be constant."""
+        stack = [root]
+        while stack:
+            kind = _kind_of(type(node := stack.pop()))
+            if kind == "other" and node.is_potentially_variable():
+                raise UnknownNode(node)
+            if kind == "function":
+                stack.extend(node.args)
+            elif kind == "named":
+                stack.append(_definition_of(node))
+            elif kind == "item":
+                stack.append((yield from self._item(node)))
+            elif kind == "boolean":
+                # Its value may still change through the binary that stands for it.
+                binary = node.get_associated_binary()
+                if not node.fixed or (binary is not None and self._is_kept(binary)):
+                    raise NotPolynomial(root)
+            elif kind not in ("number", "other") and (yield node).constant is None:
+                raise NotPolynomial(root)
+        return value(root)
+
+    def _item(self, node: Any) -> Generator[Any, Polynomial, Any]:
+        """The member of an indexed component, as in ``x[k]`` for a fixed variable ``k``."""
+        component, *indices = node.args
+        if not hasattr(component, "is_indexed") or not component.is_component_type():
+            raise UnknownNode(node)
+        values = []
+        for index in indices:
+            values.append((yield from self._function(index)))
+        return component[tuple(values)]
 
     def _term(self, node: Any) -> tuple[Monomial, float] | None:
         """A number, a variable, a multiple of one, or a product of two such. Otherwise None."""
@@ -159,9 +186,7 @@ class PolynomialReader:
                     return (), 0.0
                 if left and (right := self._term(second)):
                     return self._joined(left[0], right[0]), left[1] * right[1]
-        elif kind == "other" and not node.is_expression_type():
-            if node.is_variable_type():
-                raise NotPolynomial(node)
+        elif kind == "other" and not node.is_potentially_variable():
             return (), float(value(node))
         return None
 
@@ -256,19 +281,55 @@ class _Sum:
         return Polynomial(self._terms, self.uncertainty)
 
 
+def _definition_of(named: Any) -> Any:
+    if named.expr is None:
+        raise ValueError(f"{named.name!r} has no expression")
+    return named.expr
+
+
+#: All that is understood, beside what cannot hold a variable at all, such as a parameter or a
+#: unit. A function is known only for its value at constant arguments.
+_KINDS = {
+    "number": (int, float, str),
+    "variable": (VarData,),
+    "boolean": (BooleanVarData,),
+    "named": (NamedExpressionData, IIdentityExpression),
+    "item": (expr.GetItemExpression,),
+    "sum": (expr.SumExpression,),
+    "product": (expr.ProductExpression,),
+    "negation": (expr.NegationExpression,),
+    "division": (expr.DivisionExpression,),
+    "power": (expr.PowExpression,),
+    "choice": (expr.Expr_ifExpression,),
+    "function": (
+        expr.UnaryFunctionExpression,
+        expr.MaxExpression,
+        expr.MinExpression,
+        expr.ExternalFunctionExpression,
+        expr.EqualityExpression,
+        expr.NotEqualExpression,
+        expr.InequalityExpression,
+        expr.RangedExpression,
+        expr.NotExpression,
+        expr.AndExpression,
+        expr.OrExpression,
+        expr.XorExpression,
+        expr.EquivalenceExpression,
+        expr.ImplicationExpression,
+        expr.ExactlyExpression,
+        expr.AtMostExpression,
+        expr.AtLeastExpression,
+        expr.AllDifferentExpression,
+        expr.CountIfExpression,
+    ),
+}
+
+
 def _classify(node_type: type) -> str:
-    kinds = {
-        (int, float): "number",
-        VarData: "variable",
-        expr.SumExpression: "sum",
-        expr.ProductExpression: "product",
-        expr.NegationExpression: "negation",
-        expr.DivisionExpression: "division",
-        expr.PowExpression: "power",
-        expr.Expr_ifExpression: "choice",
-    }
-    found = (name for base, name in kinds.items() if issubclass(node_type, base))
-    return next(found, "other" if hasattr(node_type, "is_expression_type") else "number")
+    if not hasattr(node_type, "is_expression_type"):
+        return "number"
+    found = (name for name, bases in _KINDS.items() if issubclass(node_type, bases))
+    return next(found, "other")
 
 
 _kind_of: Callable[[Any], str] = cache(_classify)

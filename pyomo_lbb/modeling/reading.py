@@ -23,6 +23,7 @@ from pyomo.core import (
     value,
 )
 from pyomo.core.base.block import BlockData
+from pyomo.core.expr import DivisionExpression
 from pyomo.core.expr.visitor import identify_variables
 from pyomo.core.kernel.block import IBlock
 
@@ -31,11 +32,25 @@ from pyomo_lbb.model.bqp import BQP, bqp_of
 from pyomo_lbb.model.definitions import FIXED_AT_ZERO, FIXED_NONZERO
 from pyomo_lbb.model.problem import Problem
 from pyomo_lbb.model.program import OBJECTIVE, OrderedSet, Products, Program
-from pyomo_lbb.modeling.polynomials import NotPolynomial, Polynomial, PolynomialReader, Terms
+from pyomo_lbb.modeling.polynomials import (
+    NotPolynomial,
+    Polynomial,
+    PolynomialReader,
+    Terms,
+    UnknownNode,
+)
 from pyomo_lbb.reductions.standard_form import standard_form
 from pyomo_lbb.support.arrays import Array, from_entries
 from pyomo_lbb.support.rounding import clean_sum
 
+_EVALUATION_ERRORS = (
+    ValueError,
+    TypeError,
+    KeyError,
+    ArithmeticError,
+    AttributeError,
+    PyomoException,
+)
 _REMEDIES = {
     "Disjunct": "Apply gdp.bigm or gdp.hull first.",
     "Disjunction": "Apply gdp.bigm or gdp.hull first.",
@@ -248,7 +263,7 @@ def _evaluating(component: Any) -> Iterator[None]:
         ) from None
     except ModelError:
         raise
-    except (ValueError, TypeError, ArithmeticError, AttributeError, PyomoException) as error:
+    except _EVALUATION_ERRORS as error:
         raise ModelError(
             f"{component.name!r} cannot be evaluated ({str(error).strip()}). Give every "
             "parameter and fixed variable in it a finite value."
@@ -263,14 +278,20 @@ def _polynomial(
     try:
         with _evaluating(component):
             polynomial = reader.read(expression)
+    except UnknownNode as failure:
+        raise ModelError(
+            f"{component.name!r} holds {_shown(failure.node)}, a {type(failure.node).__name__}, "
+            "which cannot be handled. Write it as a polynomial in Vars."
+        ) from None
     except NotPolynomial as failure:
-        involved = list(identify_variables(failure.node))
+        node = failure.node
+        involved = list(identify_variables(node)) if node.is_expression_type() else [node]
         names = ", ".join(repr(variable.name) for variable in involved[:5])
-        remedy = (
-            "Multiply through by the divisor."
-            if failure.node.getname() == "div"
-            else ("Use a Piecewise, or a binary for each value of the argument.")
-        )
+        remedy = "Use a Piecewise, or a binary for each value of the argument."
+        if isinstance(node, DivisionExpression):
+            remedy = "Multiply through by the divisor."
+        elif node.is_logical_type():
+            remedy = "State the condition by a binary, and multiply by that."
         message = f"{component.name!r} is not linear or polynomial in {names}"
         message += f": it holds {_shown(failure.node)}."
         raise _with_advice_on_fixed(ModelError(f"{message} {remedy}"), freed) from None
@@ -282,7 +303,10 @@ def _polynomial(
 
 
 def _shown(node: Any) -> str:
-    text = str(node)
+    try:
+        text = str(node)
+    except NotImplementedError:  # a node of the user's own making
+        text = type(node).__name__
     return repr(text if len(text) <= 80 else text[:77] + "...")
 
 
