@@ -102,7 +102,7 @@ def test_our_own_tree_takes_quadratic_rows_and_amounts(seed, monkeypatch):
     assert all(progress.value <= best + 1e-7 for progress in result.history)
 
 
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", [*range(6), 26, 48, 54])
 def test_the_splitting_engine_and_dnn_take_them_too(seed):
     model = mixed(seed)
     exact = solve_block(pyo.TransformationFactory("lbb.relax").create_using(model))

@@ -28,7 +28,9 @@ RLT1_FAMILIES: Families = ((BOUND_PRODUCTS, 5), (ROW_PRODUCTS, 3))
 CLIQUE_FAMILIES: Families = ((TRIANGLES, 10), (PENTAGONS, 4), (HEPTAGONS, 4))
 STEPS_PER_ROUND = 15
 _SETTLING_STEPS, _PLATEAU_STEPS, _MAX_STEPS = 150, 1500, 30_000
-#: In an LP with cliques, idle cuts leave only every so many rounds, or they would go in circles.
+#: Steps get shorter once violated halfspaces account for this many times the other doubt.
+_MOST_SHORTFALL = 10
+#: In an LP, idle cuts leave only every so many rounds, or they would go in circles.
 _ROUNDS_PER_PURGE = 8
 #: The seconds of a full decomposition or a check, over the cube of the order.
 _SECONDS_PER_CUBE = 1e-10
@@ -104,6 +106,12 @@ def _until_done(
             step_seconds = (limits.seconds - start) / (iteration.count - before)
         reason = limits.reason_to_stop(check_seconds + step_seconds)
         reason = reason or (Status.ITERATION_LIMIT if iteration.count >= most else None)
+        if iteration.count < _SETTLING_STEPS:
+            iteration.rebalance()
+        view = iteration.view()
+        is_due = iteration.count // STEPS_PER_ROUND % _ROUNDS_PER_PURGE == 0
+        found = [] if reason else [separator.separate(view, share) for separator, share in families]
+        iteration.exchange_cuts(found, purge=iteration.is_semidefinite or is_due)
         if reason or iteration.count >= 1.15 * checks[-1][0] + 2 * STEPS_PER_ROUND:
             start = limits.seconds
             _check(best, iteration, subproblems)
@@ -114,26 +122,22 @@ def _until_done(
             is_settled = (
                 not request.cuts
                 or iteration.count >= _PLATEAU_STEPS
-                or not len(TRIANGLES.separate(iteration.view(), 1))
+                or not len(TRIANGLES.separate(view, 1))
             )
-            if is_settled and _is_close(best, estimate, earlier, request.cuts):
+            # There are always more cliques to find, so the iterate never meets them all.
+            shortfall = 0.0 if request.cuts else iteration.shortfall()
+            is_violated = shortfall > _MOST_SHORTFALL * estimate.doubt
+            estimate = estimate._replace(doubt=estimate.doubt + shortfall)
+            if is_settled and not reason and _is_close(best, estimate, earlier, request.cuts):
                 return Status.CONVERGED
             if not iteration.is_precise and iteration.is_blurred_for(
                 best.allowed_gap(estimate.primal)
             ):
                 iteration.sharpen()
             if iteration.count >= _SETTLING_STEPS:
-                iteration.follow_movement()
+                iteration.follow_movement(is_violated)
         if reason:
             return reason
-        if iteration.count < _SETTLING_STEPS:
-            iteration.rebalance()
-        view = iteration.view()
-        is_due = iteration.count // STEPS_PER_ROUND % _ROUNDS_PER_PURGE == 0
-        found = [separator.separate(view, share) for separator, share in families]
-        iteration.exchange_cuts(
-            found, purge=iteration.is_semidefinite or not request.cuts or is_due
-        )
 
 
 def _check(best: BestBound, iteration: Iteration, subproblems: Subproblems) -> None:
@@ -145,7 +149,6 @@ def _check(best: BestBound, iteration: Iteration, subproblems: Subproblems) -> N
 
 def _is_close(best: BestBound, estimate: Estimate, earlier: float, has_cuts: bool) -> bool:
     """The bound has stopped rising, and has met the cost of a nearly feasible iterate."""
-    # There are always more cliques to find, so the iterate never becomes feasible for all.
     allowed = best.allowed_gap(estimate.primal) * (3 if has_cuts else 1)
     is_feasible = has_cuts or doubt_share(best.problem.size) * estimate.doubt <= allowed
     return (

@@ -33,7 +33,8 @@ _DIGEST = np.random.default_rng(0).integers(1, 2**62, WIDTH)
 class Iterate:
     """A run's state in the problem's own terms, so that a related problem can start from it."""
 
-    #: ``[[1, x'], [x, X]]``, and the quadratic in ``(1, x)`` that is to be semidefinite.
+    #: ``[[1, x'], [x, X]]``, and the quadratic in ``(1, x)`` that is to be semidefinite, times
+    #: ``sigma``, so that it fits ``float32`` whatever the costs are.
     moments: Array
     slack: Array
     others: Array
@@ -113,12 +114,23 @@ class Iteration:
         )
         cost, dual = (_dot(part, self.Y) / self.sigma for part in (self._cost, self.S))
         size = np.linalg.norm(self._cost - self.S) / self.sigma
-        doubt = size * apart + np.linalg.norm(self.Y) * moved / self.sigma
+        doubt = float(size * apart + np.linalg.norm(self.Y) * moved / self.sigma)
         return Estimate(
             space.offset + space.unit * cost,
             space.offset + space.unit * dual,
             space.unit * float(doubt),
         )
+
+    def shortfall(self) -> float:
+        """What it could cost to mend the halfspaces, which a step's few sweeps leave violated."""
+        starts, entries, _, coefficients, _, sides, inverse_norms, floors = self._halfspaces
+        owner = np.repeat(np.arange(len(sides)), np.diff(starts).astype(int))
+        misses = sides - np.bincount(owner, coefficients * self.Y[entries], len(sides))
+        scale = np.sqrt(inverse_norms)
+        misses = np.where(floors < 0, misses, misses.clip(0)) * scale
+        weights = self.weights / np.where(scale > 0, scale, np.inf)
+        size = max(np.linalg.norm(weights), np.linalg.norm(self.S))
+        return self.space.unit / self.sigma * float(size * np.linalg.norm(misses))
 
     def rebalance(self) -> None:
         """Keep the multipliers, times the step size, at a few times the size of the iterate."""
@@ -136,14 +148,16 @@ class Iteration:
     def shorten(self) -> None:
         self._rescale(_SHORTER)
 
-    def follow_movement(self) -> None:
+    def follow_movement(self, is_violated: bool) -> None:
         """Lean the step size towards the ratio of how far the iterate and the multipliers moved.
 
         It is for long runs, and is called at growing intervals (Applegate et al., "Practical
         large-scale linear programming using primal-dual hybrid gradient", 2021).
         """
         now = self.Y.copy(), self.S / self.sigma
-        if self._anchor:
+        if is_violated:  # long steps slow the multipliers down, and would then get longer still
+            self._rescale(1 / 2)
+        elif self._anchor:
             primal, dual = (float(np.linalg.norm(a - b)) for a, b in zip(now, self._anchor))
             if primal and dual:
                 self._rescale(min(max(math.sqrt(2 * primal / dual / self.sigma), 1 / 3), 3))
@@ -152,7 +166,9 @@ class Iteration:
     def is_blurred_for(self, accuracy: float) -> bool:
         """Whether rounding in the present precision stands in the way of this accuracy."""
         sizes = np.linalg.norm(self.Y) * np.linalg.norm(self.M) / self.sigma
-        return bool(30 * np.finfo(self.Y.dtype).eps * self.space.unit * sizes > accuracy)
+        return bool(
+            30 * np.finfo(self.Y.dtype).eps * sizes > accuracy / np.float64(self.space.unit)
+        )
 
     def view(self) -> Moments:
         return Moments(self.moments, self.space.factors, self.random)
@@ -190,9 +206,7 @@ class Iteration:
 
     def iterate(self) -> Iterate:
         space, weights = self.space, self.multipliers()
-        slack = space.quadratic_over_x(space.matrix(self._cost - self.S)) * np.float32(
-            space.unit / self.sigma
-        )
+        slack = space.quadratic_over_x(space.matrix(self._cost - self.S))
         is_kept = weights[self.own_count :] != 0
         return Iterate(
             space.moments_of_x(space.matrix(self.Y)).astype(np.float32),
@@ -226,7 +240,7 @@ class Iteration:
             start.others / space.other_units,
         )
         self.S[:] = self.sigma * space.cost
-        space.matrix(self.S)[:] -= start.sigma * space.quadratic_over_z(start.slack)
+        space.matrix(self.S)[:] -= space.quadratic_over_z(start.slack)
         cuts, weights = (
             np.vstack([self.cuts, start.cuts]),
             np.r_[np.zeros(len(self.cuts)), start.cut_weights],

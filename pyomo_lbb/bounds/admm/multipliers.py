@@ -27,7 +27,7 @@ class Multipliers:
         self._iteration, self._space = iteration, (space := iteration.space)
         self._weights = iteration.multipliers()
         self._fit_to_others()
-        taken = iteration.S * (space.unit / iteration.sigma)
+        taken = iteration.S.astype(float) * (space.unit / iteration.sigma)
         if space.is_spin:
             diagonal = space.matrix(taken).diagonal()
             taken = iteration.weighted_halfspaces(self._weights)
@@ -39,7 +39,10 @@ class Multipliers:
     def lowest(self) -> float:
         """The lowest eigenvalue of ``slack`` on the subspace, nearly."""
         if self._lowest is None:
-            dtype, scale = self._iteration.Y.dtype, float(np.linalg.norm(self.slack)) or 1.0
+            dtype, scale = (
+                self._iteration.Y.dtype,
+                float(scipy.linalg.norm(self.slack.ravel())) or 1.0,
+            )
             inside = self._iteration.cone.within_subspace((self.slack / scale).astype(dtype), 1.0)
             self._lowest = scale * float(
                 scipy.linalg.eigvalsh(inside, subset_by_index=[0, 0], check_finite=False)[0]
@@ -59,8 +62,8 @@ class Multipliers:
             remainder = self.slack - shift * np.eye(space.order)
         elif iteration.is_semidefinite:
             values, vectors = iteration.cone.decompose(space.matrix(iteration.M))
-            F = vectors[:, values < 0] * np.sqrt(-values[values < 0] * space.unit / iteration.sigma)
-            F = F.astype(float)
+            lengths = np.sqrt(-values[values < 0].astype(float) * space.unit / iteration.sigma)
+            F = vectors[:, values < 0] * lengths
         certificate = self._of_halfspaces()
         if len(space.equalities):
             forms = space.equality_weights(remainder if F is None else remainder - F @ F.T)
@@ -74,7 +77,7 @@ class Multipliers:
         return replace(certificate, F=None if F is None else space.forms_over_x(F))
 
     def _lifted_factor(self) -> tuple[Array, float]:
-        U, norm = self._space.normals, float(np.linalg.norm(self.slack)) or 1.0
+        U, norm = self._space.normals, float(scipy.linalg.norm(self.slack.ravel())) or 1.0
         inside = self.slack
         if U.size:
             half = U @ ((H := inside @ U) - U @ (U.T @ H + 2 * norm * np.eye(U.shape[1])) / 2).T
