@@ -60,6 +60,11 @@ def describe(error: BaseException) -> str:
     return f"{type(error).__name__}: {' '.join(str(error).split())[:500] or 'no details'}"
 
 
+def quoted(name: str) -> str:
+    """A name in one pair of quotes. Pyomo has put one around a name that has odd characters."""
+    return name if len(name) > 1 and name[0] == name[-1] == "'" else repr(name)
+
+
 def printable(text: object) -> str:
     """``text`` with control characters spelled out, so that a name cannot steer the terminal."""
     return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in str(text))

@@ -1,11 +1,12 @@
 """Threads, forks, a damaged compile cache and limits on memory, each in a process of its own."""
 
 import os
+import signal
 import sys
 
 import pytest
 
-from pyomo_lbb.support import memory
+from pyomo_lbb.support import control_groups, memory, processes, threads
 from tests.support import run_python
 
 on_linux = pytest.mark.skipif(sys.platform != "linux", reason="it forks, or reads /proc")
@@ -102,6 +103,48 @@ def test_the_memory_limit_knows_a_nested_container(tmp_path, monkeypatch, line, 
     (tmp_path / file).parent.mkdir(parents=True)
     (tmp_path / file).write_text("1000000\n")
     (tmp_path / "memory.max").write_text("max\n")
-    monkeypatch.setattr(memory, "_PROCESS", tmp_path)
-    monkeypatch.setattr(memory, "_CONTROL_GROUPS", tmp_path)
+    monkeypatch.setattr(control_groups, "PROCESS", tmp_path)
+    monkeypatch.setattr(control_groups, "ROOT", tmp_path)
     assert memory.default_limit() == 500_000
+
+
+@pytest.mark.parametrize(
+    ("environment", "files", "expected"),
+    [
+        ({}, {"cpu.max": "max 100000"}, 64),
+        ({"OMP_NUM_THREADS": "3,1"}, {}, 3),
+        ({"OMP_NUM_THREADS": "many", "SLURM_CPUS_PER_TASK": "5"}, {}, 5),
+        ({"OMP_NUM_THREADS": "0"}, {"jobs/cpu.max": "150000 100000"}, 2),
+        ({}, {"cpu/jobs/7/cpu.cfs_quota_us": "400", "cpu/jobs/7/cpu.cfs_period_us": "100"}, 4),
+        ({}, {"cpu/cpu.cfs_quota_us": "-1", "cpu/cpu.cfs_period_us": "100"}, 64),
+    ],
+)
+def test_the_processors_that_are_granted(tmp_path, monkeypatch, environment, files, expected):
+    for name, text in {"cgroup": "3:cpu,cpuacct:/jobs/7\n", **files}.items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text)
+    monkeypatch.setattr(control_groups, "PROCESS", tmp_path)
+    monkeypatch.setattr(control_groups, "ROOT", tmp_path)
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(64), raising=False)
+    monkeypatch.setattr(os, "environ", environment)
+    assert threads.processors() == expected
+
+
+def test_without_the_compiler():
+    code = """
+        import numpy as np, pyomo_lbb as lbb
+        problem = lbb.BQP(-np.outer(range(1, 41), range(1, 41)), A=[[1] * 40], upper=[3])
+        print(lbb.solve(problem, 30, threads=1).objective)
+    """
+    assert float(run_python(code, os.environ | {"NUMBA_DISABLE_JIT": "1"})) == -(117**2)
+
+
+def test_an_embedded_interpreter_starts_no_workers(monkeypatch):
+    monkeypatch.setattr(sys, "executable", None)
+    with processes.Processes(2, "math") as pool:
+        assert not pool.is_ready
+
+
+def test_a_worker_does_not_hear_ctrl_c():
+    with processes.Processes(1, "math") as pool:
+        assert pool.submit(signal.getsignal, signal.SIGINT).result(60) == signal.SIG_IGN

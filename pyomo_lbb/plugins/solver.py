@@ -83,7 +83,7 @@ class Solver(SolverBase):
         results, _ = self._solved(model, config)
         _insist_if_asked(config, results)
         if config.load_solutions:
-            if results.incumbent_objective is None:
+            if not results.solution_loader.get_number_of_solutions():
                 raise NoFeasibleSolutionError
             results.solution_loader.load_solution()
         return results
@@ -100,7 +100,8 @@ class Solver(SolverBase):
         results.solver_log, results.solution_loader = outcome.log, outcome.loader
         results.solver_name, results.solver_version = self.name, self.version()
         results.solver_config, results.termination_condition = config, _CONDITIONS[result.status]
-        results.incumbent_objective, results.objective_bound = result.objective, result.bound
+        if outcome.has_objective:
+            results.incumbent_objective, results.objective_bound = result.objective, result.bound
         if result.x is not None:
             is_optimal = result.status == "optimal"
             results.solution_status = (

@@ -1,5 +1,6 @@
 """The log of ``SolverFactory('lbb')``."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -34,10 +35,13 @@ class SolverLog:
         return "".join(self._lines)
 
     def _row(self, progress: Progress) -> None:
-        found, gap = progress.incumbent, relative_gap(progress.incumbent, progress.value)
+        found, bound = (
+            "-" if value is None or math.isinf(value) else format(value, "z.10g")
+            for value in (progress.incumbent, progress.value)
+        )
+        gap = relative_gap(progress.incumbent, progress.value)
         self._write(
-            f"{progress.seconds:9.2f} {progress.iterations:8} "
-            f"{'-' if found is None else format(found, '.10g'):>16} {progress.value:16.10g} "
+            f"{progress.seconds:9.2f} {progress.iterations:8} {found:>16} {bound:>16} "
             f"{format(gap, '.2%') if gap < 100 else '-':>9}"
         )
 

@@ -4,6 +4,9 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
+from pyomo.core import Suffix
+
+from pyomo_lbb.errors import quoted, warn
 from pyomo_lbb.modeling.reading import Extraction, extract
 from pyomo_lbb.modeling.relaxed_solve import RelaxedSolution, solve_relaxed
 from pyomo_lbb.modeling.solutions import start_of, unread_result, values_of
@@ -25,6 +28,7 @@ class Outcome(NamedTuple):
     counts: dict[str, int]
     #: For an LP, the most by which its point misses a row.
     violation: float | None = None
+    has_objective: bool = True
 
 
 def run(model: Any, config: Any, limits: Limits, timer: Any) -> Outcome:
@@ -41,7 +45,7 @@ def run(model: Any, config: Any, limits: Limits, timer: Any) -> Outcome:
         with _timed(timer, "read"):
             source = extract(model, needs_objective=False, check_time=limits.check_overrun)
     except Stop as stop:
-        log = SolverLog(config.tee, f"the time ran out while {model.name!r} was read")
+        log = SolverLog(config.tee, f"the time ran out while {quoted(model.name)} was read")
         result = unread_result(model, stop.status, limits.seconds)
         return Outcome(result, Loader(model), log.finish(result, []), {})
     log = SolverLog(config.tee, str(source.problem))
@@ -53,7 +57,9 @@ def run(model: Any, config: Any, limits: Limits, timer: Any) -> Outcome:
     if result.x is not None:
         values = values_of(model, source, result.x)
         loader = Loader(model, list(values), list(values.values()))
-    return Outcome(result, loader, log.finish(result, statistics.lines()), _counts(source))
+        _warn_of_empty_suffixes(model)
+    text = log.finish(result, statistics.lines())
+    return Outcome(result, loader, text, _counts(source), None, source.objective is not None)
 
 
 def _relaxed_outcome(model: Any, config: Any, relaxed: RelaxedSolution) -> Outcome:
@@ -61,7 +67,7 @@ def _relaxed_outcome(model: Any, config: Any, relaxed: RelaxedSolution) -> Outco
     rows, columns = linear.lp.matrix.shape
     log = SolverLog(
         config.tee,
-        f"{model.name!r}: the LP of lbb.relax, {columns} variables, {rows} rows",
+        f"{quoted(model.name)}: the LP of lbb.relax, {columns} variables, {rows} rows",
         "steps",
     )
     lines = (
@@ -74,6 +80,16 @@ def _relaxed_outcome(model: Any, config: Any, relaxed: RelaxedSolution) -> Outco
     counts = {"constraints": rows, "variables": columns, "continuous_variables": columns}
     counts |= {"binary_variables": 0, "integer_variables": 0, "nonzeros": linear.lp.matrix.nnz}
     return Outcome(result, loader, log.finish(result, lines), counts, violation)
+
+
+def _warn_of_empty_suffixes(model: Any) -> None:
+    for name in ("dual", "rc", "slack"):
+        suffix = model.component(name)
+        if isinstance(suffix, Suffix) and suffix.active and suffix.import_enabled():
+            warn(
+                f"Suffix {suffix.name!r} stays empty, since lbb has duals only for the LP of "
+                "lbb.relax. For others, fix the integers and use an LP solver."
+            )
 
 
 def _counts(source: Extraction) -> dict[str, int]:

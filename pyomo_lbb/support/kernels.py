@@ -50,6 +50,8 @@ def long_kernel(function: Callable[..., Any]) -> Kernel:
 
 def are_ready(seconds: float, *kernels: Kernel) -> bool:
     """Whether there is time to compile those that the disk cache lacks."""
+    if os.environ.get("NUMBA_DISABLE_JIT", "0") != "0":
+        return False
     if seconds >= sum(kernel.compile_seconds for kernel in kernels):
         return True
     return seconds >= sum(kernel.compile_seconds for kernel in kernels if not kernel.is_cached)

@@ -6,9 +6,9 @@ from contextlib import suppress
 from pathlib import Path
 
 from pyomo_lbb.errors import SizeLimitError
+from pyomo_lbb.support import control_groups
 
 _ASSUMED_BYTES = 8e9
-_PROCESS, _CONTROL_GROUPS = Path("/proc/self"), Path("/sys/fs/cgroup")
 
 
 def default_limit() -> float:
@@ -16,7 +16,7 @@ def default_limit() -> float:
     total = _ASSUMED_BYTES
     with suppress(AttributeError, ValueError, OSError):
         total = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    return max(min([total, *_container_limits(), *_process_limits()]) / 2, 1.0)
+    return max(min([total, *control_groups.memory_limits(), *_process_limits()]) / 2, 1.0)
 
 
 def check_memory(needed: float, limit: float, what: str, remedy: str | None = None) -> None:
@@ -35,20 +35,6 @@ def check_size(nonzeros: float, max_nonzeros: float, remedy: str | None = None) 
         )
 
 
-def _container_limits() -> Iterator[int]:
-    """The caps of this process's control group and of its ancestors, in versions 1 and 2."""
-    groups = ["/"]
-    with suppress(OSError):
-        lines = (_PROCESS / "cgroup").read_text().splitlines()
-        fields = (line.split(":", 2) for line in lines)
-        groups += [path for _, kinds, path in fields if not kinds or "memory" in kinds.split(",")]
-    for group in (Path(name.lstrip("/")) for name in set(groups)):
-        for folder in (group, *group.parents):
-            for file in (folder / "memory.max", "memory" / folder / "memory.limit_in_bytes"):
-                with suppress(ValueError, OSError):
-                    yield int((_CONTROL_GROUPS / file).read_text())
-
-
 def _process_limits() -> Iterator[int]:
     """What ``ulimit -v`` and ``ulimit -d`` leave, as libraries already take a good part."""
     try:
@@ -59,5 +45,8 @@ def _process_limits() -> Iterator[int]:
         limit, used = resource.getrlimit(kind)[0], 0
         if limit != resource.RLIM_INFINITY:
             with suppress(OSError):
-                used = int((_PROCESS / "statm").read_text().split()[field]) * resource.getpagesize()
+                used = (
+                    int(Path("/proc/self/statm").read_text().split()[field])
+                    * resource.getpagesize()
+                )
             yield limit - used

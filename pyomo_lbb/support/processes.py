@@ -20,7 +20,8 @@ from typing import Any
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 #: A bare package takes the place of ours, whose own import would load Pyomo and double the wait.
 _START = """
-import sys, types
+import signal, sys, types
+signal.signal(signal.SIGINT, signal.SIG_IGN)
 sys.modules["pyomo_lbb"] = package = types.ModuleType("pyomo_lbb")
 package.__path__ = [{folder!a}]
 import numba, {module}, {own} as processes
@@ -36,8 +37,8 @@ class Processes(Executor):
         self._started: list[subprocess.Popen[bytes]] = []
         self._ready: set[int] = set()
         code = _START.format(folder=str(Path(__file__).parents[1]), module=module, own=__name__)
-        # In a frozen application, the executable is the application.
-        for _ in range(0 if getattr(sys, "frozen", False) else count):
+        # An embedded interpreter has no executable, and a frozen application is its own.
+        for _ in range(count if sys.executable and not getattr(sys, "frozen", False) else 0):
             with suppress(OSError, RuntimeError):  # the system allows no more
                 process = subprocess.Popen(
                     [sys.executable, "-P", "-c", code],
@@ -50,6 +51,7 @@ class Processes(Executor):
                         "PYTHONPATH": os.pathsep.join(map(str, sys.path)),
                     },
                     start_new_session=True,
+                    creationflags=getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0),
                 )
                 self._started.append(process)
                 threading.Thread(target=self._attend, args=(process,), daemon=True).start()

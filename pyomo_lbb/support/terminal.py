@@ -58,6 +58,7 @@ def progress_display(title: str, time_limit: float) -> Iterator[Callable[[Any], 
 
         def show(progress: Any) -> None:
             found = "" if progress.incumbent is None else f", incumbent {progress.incumbent:.8g}"
-            update(progress.seconds, f"bound {progress.value:.8g}{found}")
+            bound = f"bound {progress.value:.8g}" if math.isfinite(progress.value) else "no bound"
+            update(progress.seconds, bound + found)
 
         yield show

@@ -1,19 +1,31 @@
 """Threads: how many there are, a pool that outlives the main one, and BLAS's share of them."""
 
+import math
 import os
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cache
 from queue import SimpleQueue
 from typing import Any
+
+from pyomo_lbb.support import control_groups
 
 #: Below this order, waking BLAS threads costs more than they save.
 _BLAS_THREADS_FROM_ORDER = 1000
 
 
 def processors() -> int:
+    """As many as the system, a container, the batch system and ``OMP_NUM_THREADS`` grant."""
+    granted = [_visible_processors(), *map(math.ceil, control_groups.processor_quotas())]
+    for name in ("OMP_NUM_THREADS", "SLURM_CPUS_PER_TASK"):
+        with suppress(ValueError):
+            granted.append(int(os.environ.get(name, "").partition(",")[0]))
+    return min(count for count in granted if count > 0)
+
+
+def _visible_processors() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
@@ -110,8 +122,9 @@ if hasattr(os, "register_at_fork"):
 def blas_threads(order: int, threads: int | None) -> Iterator[None]:
     """Limit BLAS to what pays for matrices of this order."""
     limit = 1 if order < _BLAS_THREADS_FROM_ORDER else threads
-    if limit is None:
+    # Left to itself, BLAS takes all that it sees, or what the user has set for it.
+    if limit is None and processors() == _visible_processors():
         yield
         return
-    with _BLAS.at_most(limit):
+    with _BLAS.at_most(limit or processors()):
         yield

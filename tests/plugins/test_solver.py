@@ -33,6 +33,7 @@ def objective(model):
 
 @pytest.mark.parametrize("factory", [pyo.SolverFactory, SolverFactory], ids=["legacy", "new"])
 @pytest.mark.parametrize("name", shapes.SHAPES)
+@pytest.mark.filterwarnings("ignore:Suffix")
 def test_shapes_get_the_optimum(name, factory):
     model = shapes.SHAPES[name]()
     model.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
@@ -44,6 +45,7 @@ def test_shapes_get_the_optimum(name, factory):
 
 
 @pytest.mark.parametrize("seed", range(6))
+@pytest.mark.filterwarnings("ignore:Suffix")
 def test_results_hold_both_bounds_and_load_later(seed):
     problem = random_problem(seed)
     model, best = lbb.to_pyomo(problem), pytest.approx(optimum(problem))
@@ -203,3 +205,34 @@ def test_names_of_suffixes_and_a_bad_logfile_lose_no_solution(logfile, tmp_path,
     with pytest.warns(lbb.LBBWarning, match="log is not saved"):
         pyo.SolverFactory("lbb").solve(model, logfile=logfile)
     assert objective(model) == best - 2
+
+
+def one_row(name="one row"):
+    m = pyo.ConcreteModel(name)
+    m.x = pyo.Var(domain=pyo.Binary)
+    m.row = pyo.Constraint(expr=m.x >= 1)
+    return m
+
+
+def test_without_an_objective_there_is_a_point_and_no_value():
+    results = SolverFactory("lbb").solve(m := one_row())
+    assert (results.incumbent_objective, results.objective_bound, m.x.value) == (None, None, 1)
+    pyo.assert_optimal_termination(pyo.SolverFactory("lbb").solve(m := one_row()))
+    assert m.x.value == 1
+
+
+@pytest.mark.parametrize("name", ["dual", "rc"])
+def test_a_suffix_that_stays_empty_is_named(name):
+    (m := one_row()).add_component(name, pyo.Suffix(direction=pyo.Suffix.IMPORT))
+    with pytest.warns(lbb.LBBWarning, match=f"Suffix '{name}' stays empty"):
+        pyo.SolverFactory("lbb").solve(m)
+
+
+def test_the_log_has_plain_names_and_no_infinity():
+    m = one_row("plan (B)")
+    m.u = pyo.Var()
+    m.cost = pyo.Objective(expr=m.u + m.x)
+    options = {"load_solutions": False, "raise_exception_on_nonoptimal_result": False}
+    log = SolverFactory("lbb").solve(m, **options).solver_log
+    assert log.startswith("pyomo_lbb: 'plan (B)': min")
+    assert "inf" not in log
