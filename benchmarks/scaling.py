@@ -10,7 +10,7 @@ sys.path.insert(0, str(Path(__file__).parents[1]))
 from pyomo_lbb.support.threads import processors
 from tests.differential import ROUTES, survey
 
-BATCH = 500
+BATCH = 240
 
 if __name__ == "__main__":
     models, first = map(int, [*sys.argv[1:], *("20000", "0")[len(sys.argv) - 1 :]])

@@ -33,6 +33,15 @@ class Case:
     fixed: dict = field(default_factory=dict)
     big_m: float = 1
     penalty: float = 1
+    #: Whether the first variable after the integers is one too, with too many values to list.
+    has_wide_integer: bool = False
+    #: Whether the model states that variable as the difference of two.
+    is_difference: bool = False
+    #: The model states each coefficient of a row with so many decimals.
+    decimals: int | None = None
+    max_nodes: int | None = None
+    #: The share of the optimum within which figures count as equal.
+    precision: float = 1e-12
 
 
 def generate(seed, binaries=None):
@@ -109,19 +118,124 @@ def generate(seed, binaries=None):
     return case
 
 
+def _small_integers(rng, places, count=None):
+    """A few integers, a covering row, and one that presolve can drop."""
+    bounds = [(0, rng.choice([1, 1, 3])) for _ in range(count or rng.randint(2, 4))]
+    case, x = Case(bounds, len(bounds), rng.choice([1, 1, -1]), precision=1e-14), range(len(bounds))
+    case.cost = [(Fraction(rng.randint(1, 9), places), (j,)) for j in x]
+    case.rows.append(([*((rng.randint(2, 9), (j,)) for j in x), (-rng.randint(3, 12), ())], False))
+    case.rows.append(([*((-1, (j,)) for j in x), (3 * len(x) + 1, ())], False))
+    return case
+
+
+def large_constant(rng):
+    case = _small_integers(rng, rng.choice([10, 100]))
+    case.cost.append((rng.choice([1, -1]) * 10 ** rng.randint(3, 11), ()))
+    if rng.random() < 0.5:  # presolve moves its cost into the constant
+        case.bounds.append((Fraction(rng.randint(1, 99), 10), 20))
+        case.cost.append((Fraction(rng.randint(1, 9), 10), (case.integers,)))
+    return case
+
+
+def node_limit(rng):
+    case = large_constant(rng) if rng.random() < 0.7 else generate(rng.random())
+    case.max_nodes = rng.randint(1, 5)
+    return case
+
+
+def short_decimals(rng):
+    """Rows of thirds or sevenths that one point meets exactly, beside a factor."""
+    size, parts = rng.randint(3, 5), rng.choice([3, 7, 9])
+    bounds = [(0, 1)] * size + [(0, 3)] * (rng.random() < 0.4)
+    case = Case(bounds, len(bounds), rng.choice([1, -1]), decimals=rng.choice([11, 12]))
+    point = [high if rng.random() < 0.8 else 0 for _, high in bounds]
+    for _ in range(rng.randint(1, 2)):
+        keys = [(j,) for j in rng.sample(range(case.integers), 3)]
+        keys += [(case.integers - 1, 0)] * (rng.random() < 0.3)
+        sign = rng.choice([1, 1, -1])
+        terms = [(Fraction(sign * rng.randint(1, 5), parts), key) for key in keys]
+        side = sum(c * math.prod(point[j] for j in key) for c, key in terms)
+        case.rows.append(([*terms, (-side, ())], rng.random() < 0.3))
+    case.cost = [(rng.randint(-3, 5), (j,)) for j in range(case.integers)]
+    return _with_factor(rng, case, size) if rng.random() < 0.7 else case
+
+
+def derived_bounds(rng):
+    case = generate(rng.random())
+    return _with_factor(rng, case, case.bounds.count((0, 1)))
+
+
+def _with_factor(rng, case, binaries):
+    """A binary times an amount that only the rows bound."""
+    u, x, top = len(case.bounds), range(binaries), Fraction(rng.randint(1, 60), rng.choice([1, 10]))
+    case.bounds.append((0, None))
+    unit = rng.choice([1, 1, Fraction(3, 10), 1000])
+    gift = [(unit * rng.randint(1, 5), (rng.choice(x),))] * (rng.random() < 0.5)
+    case.rows.append(([(-unit, (u,)), (unit * top, ()), *gift], False))
+    case.cost += [(rng.randint(-5, 2), (u, j)) for j in rng.sample(x, 2)]
+    return case
+
+
+def wide_integer(rng):
+    """An integer of up to 1e12 that meets a row exactly, or that only its parity restricts."""
+    case, top = _small_integers(rng, rng.choice([1, 10])), 10 ** rng.randint(6, 12)
+    n, case.has_wide_integer, case.penalty = case.integers, True, 1e10
+    if rng.random() < 0.25:
+        case.is_difference, unit = True, rng.choice([1, 1, Fraction(1, 10)])
+        case.bounds.append((-top, top))
+        terms = [(rng.choice([2, 4, 6]), (n,)), (1, (0,)), (2, (1,)), (-rng.randint(0, 5), ())]
+        case.rows.append(([(unit * c, key) for c, key in terms], True))
+        return case
+    case.bounds.append(rng.choice([(0, None), (0, top), (None, None)]))
+    sign, weight = rng.choice([1, -1]), Fraction(rng.randint(101, 999), 100)
+    rest = [(sign * weight * rng.randint(1, 3), (0,))] * (rng.random() < 0.5)
+    side = sign * weight * rng.randint(top // 10, top - 9)
+    case.rows.append(([(sign * weight, (n,)), *rest, (-side, ())], rng.random() < 0.2))
+    case.cost.append((sign * rng.choice([1, 1, 2, Fraction(3, 10)]), (n,)))
+    return case
+
+
+def near_ties(rng):
+    """A knapsack whose gains are large multiples of the weights, but for their last digit."""
+    bounds, scale = [(0, 1)] * 10 + [(0, rng.choice([1, 2, 2]))], 10 ** rng.randint(5, 12)
+    case = Case(bounds, len(bounds), rng.choice([1, -1]), penalty=scale, precision=1e-15)
+    weights = [rng.randint(3, 18) for _ in bounds]
+    case.cost = [(-scale * w - rng.randint(1, 9), (j,)) for j, w in enumerate(weights)]
+    terms = [(-w, (j,)) for j, w in enumerate(weights)]
+    case.rows.append(([*terms, (sum(weights) // 2, ())], False))
+    return case
+
+
+KINDS = (large_constant, node_limit, short_decimals, derived_bounds, wide_integer, near_ties)
+
+
+def draw(seed):
+    """Big Ms and penalties for an even seed, and the other kinds in turn for an odd one."""
+    return KINDS[seed // 2 % len(KINDS)](random.Random(seed)) if seed % 2 else generate(seed)
+
+
 def to_pyomo(case):
     m = pyo.ConcreteModel()
     m.v, m.rows = pyo.Var(range(len(case.bounds))), pyo.ConstraintList()
     for j, bounds in enumerate(case.bounds):
-        m.v[j].bounds, m.v[j].domain = bounds, pyo.Integers if j < case.integers else pyo.Reals
+        m.v[j].bounds = [None if end is None else float(end) for end in bounds]
+        m.v[j].domain = pyo.Integers if j < case.integers + case.has_wide_integer else pyo.Reals
     for j, value in case.fixed.items():
         m.v[j].fix(value)
+    factors = list(m.v.values())
+    if case.is_difference:
+        factors[case.integers].setlb(0)
+        m.less = pyo.Var(domain=pyo.Integers, bounds=factors[case.integers].bounds)
+        factors[case.integers] = factors[case.integers] - m.less
+
+    def written(number):
+        return float(number if case.decimals is None else round(number, case.decimals))
 
     def total(terms):
-        return sum(float(c) * pyo.prod(m.v[j] for j in key) for c, key in terms if key)
+        return sum(written(c) * pyo.prod(factors[j] for j in key) for c, key in terms if key)
 
     for terms, is_equality in case.rows:
-        body, side = total(terms), -float(sum(c for c, key in terms if not key))
+        body, side = total(terms), -written(sum(c for c, key in terms if not key))
         m.rows.add(body == side if is_equality else body >= side)
     constant = float(sum(c for c, key in case.cost if not key))
     m.cost = pyo.Objective(expr=case.sign * (total(case.cost) + constant), sense=case.sign)
@@ -145,7 +259,7 @@ def _least(case, point):
         found = [0] * (count + 2)
         for c, key in terms:
             if key and key[0] >= case.integers:
-                found[key[0] - case.integers + 1] += c
+                found[key[0] - case.integers + 1] += c * math.prod(point[j] for j in key[1:])
             elif factor := math.prod(point[j] for j in key):
                 found[0] += c * factor
         return found
@@ -157,10 +271,19 @@ def _least(case, point):
         for sign, end in zip((1, -1), ends):
             rows += [vector([(sign, (j,)), (-sign * end, ())])] if end is not None else []
     rows.append([*(-a for a in vector(case.cost)[:-1]), 1])
-    for k in range(1, count + 1):
+    for k in range(1 + case.has_wide_integer, count + 1):
         above, below = [r for r in rows if r[k] > 0], [r for r in rows if r[k] < 0]
         rows = [r for r in rows if not r[k]]
         rows += [[a * -q[k] + b * p[k] for a, b in zip(p, q)] for p in above for q in below]
+    if not case.has_wide_integer:
+        return _epigraph(rows)
+    # The cost is linear in the wide integer and bounded, so it is least at an end of its range.
+    ends = [Fraction(-row[0]) / row[1] for row in rows if row[1] and not row[-1]]
+    values = {rounded(end) for end in ends for rounded in (math.floor, math.ceil)}
+    return min(_epigraph([[row[0] + n * row[1], row[-1]] for row in rows]) for n in values)
+
+
+def _epigraph(rows):
     if any(row[0] < 0 for row in rows if not row[-1]):
         return math.inf
     return max((Fraction(-row[0]) / row[-1] for row in rows if row[-1]), default=-math.inf)
@@ -170,9 +293,8 @@ def judge(case, least, route, seed=0):
     """``right``, ``no answer``, or what is wrong. Figures are compared as far as floats can be."""
     model = to_pyomo(case)
     largest = max(abs(c) for c, _ in case.cost)
-    resolution = (
-        1e-9 + 1e-14 * float(largest) + (1e-12 * abs(least) if abs(least) < math.inf else 0)
-    )
+    size = abs(least) if abs(least) < math.inf else 0
+    resolution = 1e-9 + 1e-14 * float(largest) + case.precision * size
     try:
         if route == "bound":
             return _judge_bound(case, model, least, resolution, seed)
@@ -183,7 +305,7 @@ def judge(case, least, route, seed=0):
             if any(row.body.polynomial_degree() > 1 for row in rows):
                 return "a quadratic row is left"
             resolution = 1e-6 + 100 * resolution
-        result = lbb.solve(model, 20)
+        result = lbb.solve(model, 20, max_nodes=case.max_nodes, threads=1)
     except lbb.LBBError as error:
         return "right" if least == math.inf and "infeasible" in str(error) else "no answer"
     if case.sign * result.bound > least + resolution:
@@ -208,6 +330,8 @@ def judge(case, least, route, seed=0):
 def _judge_point(case, result, least, resolution):
     values = dict(zip(result.names, result.x.tolist()))
     point = [Fraction(case.fixed.get(j, values.get(f"v[{j}]", 0))) for j in range(len(case.bounds))]
+    if case.is_difference:
+        point[case.integers] -= Fraction(values["less"])
     for index, (terms, is_equality) in enumerate(case.rows):
         parts = [(c * math.prod(point[j] for j in key), key) for c, key in terms]
         total, size = sum(part for part, _ in parts), sum(abs(part) for part, _ in parts)
@@ -233,11 +357,11 @@ def _judge_bound(case, model, least, resolution, seed):
     return "right" if is_answer else "no answer"
 
 
-def survey(seeds, routes=ROUTES, binaries=None):
+def survey(seeds, routes=ROUTES, make=draw):
     """How often each route was right or gave no answer, and each wrong answer."""
     counts, wrong = Counter(), []
     for seed in seeds:
-        case = generate(seed, binaries)
+        case = make(seed)
         least = minimum(case)
         counts[
             "infeasible" if least == math.inf else "unbounded" if least == -math.inf else "finite"
@@ -249,6 +373,7 @@ def survey(seeds, routes=ROUTES, binaries=None):
             if (
                 outcome == "no answer"
                 and route == "solve"
+                and not case.max_nodes
                 and case.big_m <= 1e7 >= case.penalty / 100
             ):
                 outcome = "no answer on moderate data"
@@ -260,4 +385,7 @@ def survey(seeds, routes=ROUTES, binaries=None):
 
 
 if __name__ == "__main__":
-    print(json.dumps(survey(range(int(sys.argv[1])), sys.argv[2:])[1]))
+    name, count, *routes = sys.argv[1:]
+    kind = {"big_m": None, **{kind.__name__: kind for kind in KINDS}}[name]
+    make = (lambda seed: kind(random.Random(seed))) if kind else generate
+    print(json.dumps(survey(range(int(count)), routes, make)[1]))

@@ -200,9 +200,9 @@ def snapshot(model):
     return variables, [(p.name, p.active, str(p.expr)) for p in parts], components
 
 
-def release(folder):
-    """An environment in which ``pyomo_lbb`` is the first release, unpacked into ``folder``."""
-    command = ["git", "-C", str(ROOT), "archive", FIRST_RELEASE, "pyomo_lbb"]
+def release(folder, commit=FIRST_RELEASE):
+    """An environment in which ``pyomo_lbb`` is a release, unpacked into ``folder``."""
+    command = ["git", "-C", str(ROOT), "archive", commit, "pyomo_lbb"]
     if (
         not shutil.which("git")
         or (archive := subprocess.run(command, capture_output=True)).returncode

@@ -40,7 +40,7 @@ def spans_of(lp: LP) -> Spans:
     return Spans(float(ratios.max()), int(ratios.argmax()), float(span), int(costs.argmax()))
 
 
-def tightened(lp: LP, is_binary: Array) -> LP:
+def tightened(lp: LP, is_binary: Array, margin: Array | None = None) -> LP:
     """The same integer points, with no coefficient of a binary far past what its row can need.
 
     If ``a'v >= b`` can be missed by ``s`` at most, a binary's coefficient beyond ``s`` does no more
@@ -52,7 +52,7 @@ def tightened(lp: LP, is_binary: Array) -> LP:
     is_big &= np.abs(matrix.data) > _WORTH_TIGHTENING * row_minima(matrix)[owner]
     if not is_big.any():
         return lp
-    lower, upper = lp.implied_bounds()
+    lower, upper = lp.implied_bounds(margin)
     if (lower > upper).any():
         return lp
     # An implied bound is slightly loose, and of use only if it is far from the declared one.

@@ -55,8 +55,11 @@ class LP:
     def widened(self, margin: Array) -> "LP":
         return replace(self, row_lower=self.row_lower - margin, row_upper=self.row_upper + margin)
 
-    def implied_bounds(self) -> tuple[Array, Array]:
-        """The bounds of the columns, tightened by single rows and rounded outwards."""
+    def implied_bounds(self, margin: Array | None = None) -> tuple[Array, Array]:
+        """The bounds of the columns, tightened by single rows and rounded outwards.
+
+        A row may be missed by its ``margin``, except at a point where all its terms are whole.
+        """
         count, lower, upper = len(self.row_lower), self.lower.copy(), self.upper.copy()
         # Each side reads: the sum of value * v is at most its capacity.
         capacity, owner = np.r_[self.row_upper, -self.row_lower], entry_rows(self.matrix)
@@ -65,6 +68,7 @@ class LP:
         kept = np.isfinite(capacity[side]) & (value != 0)
         side, column, value = side[kept], column[kept], value[kept]
         is_positive, rounding = value > 0, (np.bincount(side)[side] + 4) * EPS
+        allowance = 0.0 if margin is None else margin[side % max(count, 1)]
         for _ in range(_PROPAGATION_ROUNDS):
             least = np.where(is_positive, lower[column], upper[column]) * value
             is_open, least = np.isinf(least), finite_part(least)
@@ -72,7 +76,7 @@ class LP:
             magnitude = np.abs(capacity[side]) + np.bincount(side, np.abs(least))[side]
             is_exact = is_whole(capacity[side]) & is_whole(value) & (magnitude < MAX_EXACT)
             is_exact &= (np.bincount(side, ~is_whole(least))[side] == 0) & (room % value == 0)
-            room += rounding * magnitude * ~is_exact
+            room += (rounding * magnitude + allowance) * ~is_exact
             limit, usable = room / value, np.bincount(side, is_open)[side] == is_open
             width = upper - lower
             missing = np.isinf(lower).sum() + np.isinf(upper).sum()

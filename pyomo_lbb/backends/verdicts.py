@@ -51,23 +51,26 @@ class CheckedLP:
         if not (solution.value_valid and solution.dual_valid):
             solver.clearSolver()
             return -math.inf, None
-        bound = dual_bound(lp, lp.cost, highs.row_duals(solver, lp), lower, upper)
-        return self._unit * bound, np.array(solution.col_value)
+        point = np.array(solution.col_value)
+        bound = dual_bound(lp, lp.cost, highs.row_duals(solver, lp), lower, upper, point)
+        return self._unit * bound, point
 
 
-def dual_bound(lp: LP, cost: Array, y: Array, lower: Array, upper: Array) -> float:
+def dual_bound(
+    lp: LP, cost: Array, y: Array, lower: Array, upper: Array, point: Array | float = 0.0
+) -> float:
     """What the duals ``y`` prove for ``cost`` within these bounds, less what rounding can add.
 
     Any duals give a valid bound (Neumaier and Shcherbina, "Safe bounds in linear and mixed-integer
     linear programming", 2004). Only where a column has no bound is a reduced cost that is a mere
-    residue charged as if the bound were 1.
+    residue charged as if the bound were 1 beyond the size of the solver's ``point``.
     """
     reduced, magnitude = cost - y @ lp.matrix, np.abs(cost) + np.abs(y) @ abs(lp.matrix)
     end, other_end = np.where(reduced > 0, (lower, upper), (upper, lower))
     if (np.isinf(end) & (np.abs(reduced) > _RESIDUE * magnitude)).any():
         return -math.inf
     doubt = (np.bincount(lp.matrix.indices, minlength=len(cost)) + 2) * EPS * magnitude
-    end = np.where(np.isinf(end), np.sign(end), end)
+    end = np.where(np.isinf(end), np.sign(end) * (1 + np.abs(point)), end)
     other_end = finite_part(other_end) * (np.abs(reduced) <= doubt)
     terms = np.r_[y * finite_part(np.where(y > 0, lp.row_lower, lp.row_upper)), reduced * end]
     error = doubt @ (np.abs(end) + 2 * np.abs(other_end)) + 2 * EPS * np.abs(terms).sum()

@@ -8,6 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from pyomo_lbb.backends.lp import LP
+from pyomo_lbb.errors import quoted
 from pyomo_lbb.model.definitions import Definition
 from pyomo_lbb.model.feasibility import CONTINUOUS_ABSOLUTE, RowCheck
 from pyomo_lbb.model.kronecker import MAX_SMALL_ORDER, Kronecker
@@ -90,7 +91,7 @@ class Problem:
         return self
 
     def __str__(self) -> str:
-        return f"{self.name!r}: {self.sense}, {self.size} binaries, {len(self.lower)} rows"
+        return f"{quoted(self.name)}: {self.sense}, {self.size} binaries, {len(self.lower)} rows"
 
     @cached_property
     def Q(self) -> Sparse:
@@ -225,7 +226,9 @@ class Problem:
     def with_product_columns(self) -> LP:
         """All rows and bounds, with a last column from 0 to 1 for each product in a row."""
         others, pairs = self.others, len(self.row_pairs)
-        matrix = sp.hstack([self.A, others.columns, self.product_columns], format="csr")
+        matrix = self.A
+        if len(others) or pairs:
+            matrix = sp.hstack([self.A, others.columns, self.product_columns], format="csr")
         lower = np.r_[np.zeros(self.size), others.lower, np.zeros(pairs)]
         upper = np.r_[np.ones(self.size), others.upper, np.ones(pairs)]
         cost = np.r_[np.zeros(self.size), others.cost, np.zeros(pairs)]
@@ -247,13 +250,13 @@ class Problem:
 
     @cached_property
     def row_check(self) -> RowCheck:
-        others, continuous = self.others, self.others.columns
-        reach = np.maximum(np.abs(others.lower), np.abs(others.upper))[others.integer]
-        reach = np.r_[np.ones(self.size + len(self.row_pairs)), reach]
-        if others.integer.any():
-            continuous = continuous[:, np.flatnonzero(~others.integer)]
-        sides = self.lower, self.upper
-        return RowCheck(self.discrete_rows, continuous, *sides, reach, self.row_uncertainty)
+        size, first = self.size, self.size + len(self.others)
+        whole = np.r_[
+            np.arange(size),
+            first + np.arange(len(self.row_pairs)),
+            size + np.flatnonzero(self.others.integer),
+        ]
+        return RowCheck(self.with_product_columns(), whole, self.row_uncertainty)
 
     @property
     def row_margin(self) -> Array:

@@ -1,5 +1,6 @@
 """The model as it was written, in arrays."""
 
+import math
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
@@ -8,7 +9,9 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import scipy.sparse as sp
 
+from pyomo_lbb.backends.lp import LP
 from pyomo_lbb.model.definitions import Definition
+from pyomo_lbb.model.feasibility import RowCheck
 from pyomo_lbb.support.arrays import Array, Sparse, from_entries
 from pyomo_lbb.support.rounding import clean_sum
 
@@ -92,6 +95,21 @@ class Program:
         """A term, for a message."""
         term = " * ".join(repr(self.names[j]) for j in factors[:8])
         return f"{self.owner(row)!r} holds {term}{' * ...' * (len(factors) > 8)}"
+
+    def row_check(self, lower: Array, upper: Array) -> RowCheck:
+        """The rows within these bounds of the variables, with a column for each nonlinear term."""
+        terms = [*self.products.where(self.products.row != OBJECTIVE).terms(), *self.monomials]
+        terms = [term for term in terms if term[0] != OBJECTIVE]
+        reach = np.maximum(np.maximum(np.abs(lower), np.abs(upper)), 1).tolist()
+        is_integer = self.integer.tolist()
+        most = np.array([math.prod(reach[j] for j in factors) for _, factors, _ in terms])
+        is_whole = [all(is_integer[j] for j in factors) for _, factors, _ in terms]
+        entries = [term[2] for term in terms], [term[0] for term in terms], range(len(terms))
+        columns = from_entries(*entries, (len(self.lower), len(terms)))
+        matrix = sp.hstack([self.matrix, columns], format="csr")
+        bounds = np.r_[lower, -most], np.r_[upper, most]
+        lp = LP(np.zeros(matrix.shape[1]), matrix, self.lower, self.upper, *bounds)
+        return RowCheck(lp, np.flatnonzero(is_integer + is_whole), self.row_uncertainty)
 
     def count_terms(self) -> int:
         """Those of degree 2 or more."""

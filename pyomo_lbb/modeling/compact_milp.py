@@ -24,7 +24,7 @@ from pyomo_lbb.modeling.edits import Edits
 from pyomo_lbb.modeling.new_variables import new_block
 from pyomo_lbb.modeling.reading import Extraction
 from pyomo_lbb.modeling.relaxation_blocks import add_products, replaced_parts
-from pyomo_lbb.modeling.relaxed_model import read_for_rewriting
+from pyomo_lbb.modeling.relaxed_model import read_for_rewriting, with_allowances
 from pyomo_lbb.modeling.solutions import point_of
 from pyomo_lbb.relaxation.lifted import count_products
 from pyomo_lbb.relaxation.plan import plan_relaxation
@@ -38,7 +38,8 @@ _MAX_ROW_SPAN, _MAX_COST_SPAN = 1e4, 1e6
 
 
 def reformulate(model: Any, config: Any) -> tuple[Any, Edits]:
-    block, source = new_block(read_for_rewriting(model, config.assume_fixed_vars_permanent))
+    source = read_for_rewriting(model, config.assume_fixed_vars_permanent)
+    block, source = new_block(with_allowances(source))
     problem = source.problem
     check_size(count_products(problem, plan_relaxation(problem, "rlt1")), config.max_nonzeros)
     target = _incumbent_objective(source, config.incumbent)

@@ -1,7 +1,7 @@
 """The steps of ``lbb.relax``. Nothing here changes the model until the block is complete."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -24,8 +24,9 @@ from pyomo_lbb.modeling.relaxation_blocks import (
 from pyomo_lbb.relaxation.dual import dualize
 from pyomo_lbb.relaxation.lifted import build_lifted, estimate_nonzeros
 from pyomo_lbb.relaxation.plan import Plan, plan_relaxation, uncapped_product
-from pyomo_lbb.support.arrays import Array
+from pyomo_lbb.support.arrays import Array, entry_rows
 from pyomo_lbb.support.memory import check_size
+from pyomo_lbb.support.rounding import is_long_decimal
 
 
 @dataclass(frozen=True)
@@ -59,6 +60,22 @@ def read_for_rewriting(model: Any, permanent: bool, include: Sequence[Any] = ())
     return source
 
 
+def with_allowances(source: Extraction) -> Extraction:
+    """For an exact MILP: rows of long decimals state what they are forgiven.
+
+    The block restates them with continuous products, and such a row is forgiven nothing.
+    """
+    problem = source.problem
+    matrix = problem.with_product_columns().matrix
+    is_long = is_long_decimal(problem.lower) | is_long_decimal(problem.upper)
+    is_long[entry_rows(matrix)[is_long_decimal(matrix.data)]] = True
+    room = is_long * (problem.row_check.forgiven + problem.row_uncertainty)
+    if not room.any():
+        return source
+    widened = replace(problem, lower=problem.lower - room, upper=problem.upper + room)
+    return replace(source, problem=widened)
+
+
 def relax(model: Any, config: Any) -> tuple[Any, Edits, Relaxation]:
     form = _form(config)
     if config.points is not None and config.matrices is None and config.method != "lbb_star":
@@ -67,7 +84,7 @@ def relax(model: Any, config: Any) -> tuple[Any, Edits, Relaxation]:
     source, variables = arguments.read_in_order(
         read, config.variables, config.matrices, config.points
     )
-    block, source = new_block(source)
+    block, source = new_block(with_allowances(source) if config.keep_integrality else source)
     problem = source.problem
     fixed = np.array([variable.fixed for variable in source.binaries], bool)
     plan = plan_relaxation(

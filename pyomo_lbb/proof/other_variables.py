@@ -28,15 +28,22 @@ def least_cost_of_others(problem: Problem, weight: int, y: Array) -> float:
         reduced[columns.indices[entry]] -= Fraction(multiplier[entry]) * Fraction(
             columns.data[entry]
         )
+    doubts = np.zeros(len(others))
+    if (growth := problem.row_check.growth) is not None:
+        doubts[others.integer] = 2 * (np.abs(y) @ growth)[-others.integer.sum() :]
     total, derived = Fraction(0), None
-    for index, cost in enumerate(reduced):
-        end = (others.upper if cost < 0 else others.lower)[index] if cost else 0.0
-        if math.isinf(end):
-            derived = derived or _derived_bounds(problem)
-            end = derived[cost < 0][index]
-        if not math.isfinite(end):
-            return -math.inf
-        total += cost * Fraction(end)
+    for index, (cost, doubt) in enumerate(zip(reduced, map(Fraction, doubts.tolist()))):
+        # ``cost u - doubt |u|`` is concave, so it is least at an end that it falls towards.
+        values = []
+        for is_upper, slope in ((False, -cost - doubt), (True, cost - doubt)):
+            end = (others.upper if is_upper else others.lower)[index]
+            if math.isinf(end) and slope < 0:
+                derived = derived or _derived_bounds(problem)
+                if not math.isfinite(end := derived[is_upper][index]):
+                    return -math.inf
+            if math.isfinite(end) and (slope < 0 or doubt):
+                values.append(cost * Fraction(end) - doubt * abs(Fraction(end)))
+        total += min(values, default=0)
     return float(total) if abs(total) < 1e300 else -math.inf
 
 

@@ -33,11 +33,13 @@ def bound_factors(program: Program) -> Program:
     is_factor &= ~program.is_binary
     if not is_factor.any():
         return program
-    lower, upper = _within_ellipsoids(program)
+    # Twice, since later steps can change a row's terms, and with them its margin.
+    margin = 2 * program.row_check(program.variable_lower, program.variable_upper).margin
+    lower, upper = _within_ellipsoids(program, margin)
     for _ in range(_PROPAGATION_WORK // (program.matrix.nnz + program.count_terms() + 10_000) + 2):
         missing = np.isinf(lower).sum() + np.isinf(upper).sum()
         lp = _linear_relaxation(program, lower, upper)
-        found = lp.implied_bounds()
+        found = lp.implied_bounds(margin)
         if (found[0] > found[1]).any():
             # The model is infeasible, so any bounds will do. The rows still say so.
             lower = np.where(np.isinf(lower), np.minimum(finite_part(upper), 0), lower)
@@ -46,7 +48,7 @@ def bound_factors(program: Program) -> Program:
         lower, upper = found
         if np.isinf(lower).sum() + np.isinf(upper).sum() == missing:
             break
-    _by_lps(lp, lower, upper, is_factor)
+    _by_lps(lp.widened(margin), lower, upper, is_factor)
     for j in np.flatnonzero(is_factor & (np.isinf(lower) | np.isinf(upper)))[:1].tolist():
         side = "lower" if math.isinf(lower[j]) else "upper"
         raise ModelError(
@@ -105,7 +107,7 @@ def _linear_relaxation(program: Program, lower: Array, upper: Array) -> LP:
     return LP(np.zeros(len(lower)), program.matrix, *sides, lower, upper)
 
 
-def _within_ellipsoids(program: Program) -> tuple[Array, Array]:
+def _within_ellipsoids(program: Program, margin: Array) -> tuple[Array, Array]:
     """The bounds that convex quadratic rows add.
 
     ``v'Pv + a'v <= b`` keeps ``v_j`` within ``sqrt(r inv(P)_jj)`` of the centre ``c = -inv(P) a /
@@ -128,7 +130,7 @@ def _within_ellipsoids(program: Program) -> tuple[Array, Array]:
         ).toarray()
         a = np.bincount(np.searchsorted(used, columns), weights, len(used))
         sign, side = (1, program.upper[row]) if P[0, 0] > 0 else (-1, -program.lower[row])
-        P, a = sign * (P + P.T) / 2, sign * a
+        P, a, side = sign * (P + P.T) / 2, sign * a, side + margin[row]
         spectrum = np.linalg.eigvalsh(P)
         if math.isfinite(side) and spectrum[0] > 1e-6 * spectrum[-1]:
             inverse = np.linalg.inv(P)

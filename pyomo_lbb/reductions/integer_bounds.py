@@ -5,14 +5,16 @@ from dataclasses import replace
 import numpy as np
 
 from pyomo_lbb.errors import ModelError
+from pyomo_lbb.model.feasibility import SHORT_DECIMALS
 from pyomo_lbb.model.problem import INFINITY
 from pyomo_lbb.model.program import Program
+from pyomo_lbb.support.rounding import EPS
 
 
 def round_bounds(program: Program) -> Program:
     low, high = _with_infinities(program.variable_lower, program.variable_upper)
-    low = np.where(program.integer, np.ceil(low - 1e-9), low)
-    high = np.where(program.integer, np.floor(high + 1e-9), high)
+    low = np.where(program.integer, np.ceil(low - _rounding(low)), low)
+    high = np.where(program.integer, np.floor(high + _rounding(high)), high)
     for index in np.flatnonzero((low > high) | (low == np.inf) | (high == -np.inf))[:1]:
         raise ModelError(
             f"The bounds of variable {program.names[index]!r} leave it no value. Correct them."
@@ -23,6 +25,11 @@ def round_bounds(program: Program) -> Program:
         )
     lower, upper = _with_infinities(program.lower, program.upper)
     return replace(program, variable_lower=low, variable_upper=high, lower=lower, upper=upper)
+
+
+def _rounding(bounds: np.ndarray) -> np.ndarray:
+    """A bound such as ``559402555.32 / 8.37`` is meant to be whole."""
+    return SHORT_DECIMALS + 4 * EPS * np.abs(np.where(bounds == np.round(bounds), 0, bounds))
 
 
 def _with_infinities(lower: np.ndarray, upper: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -1,6 +1,7 @@
 """What the search needs to know about the costs, to tell when a gap is closed."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -32,8 +33,7 @@ def cost_profile(problem: Problem) -> CostProfile:
     others, signed = problem.others, problem.all_costs
     costs, step, blur = np.abs(signed[signed != 0]), 0.0, 0.0
     if not others.cost[~others.integer].any():
-        reach = np.maximum(np.abs(others.lower), np.abs(others.upper))[others.cost != 0]
-        step, blur = _lattice(costs, min(reach.max(initial=1), 1e6))
+        step, blur = _lattice(costs, lambda: _cancelling(problem))
     is_exact = is_whole(costs).all() and costs.sum() < MAX_EXACT
     error = 0.0 if is_exact else (problem.size + 4) * EPS * float(costs.sum())
     gains, largest = -float(signed[signed < 0].sum()), float(costs.max(initial=0))
@@ -58,10 +58,23 @@ def _of_assignment(factors: Kronecker) -> CostProfile:
     )
 
 
-def _lattice(costs: Array, reach: float) -> tuple[float, float]:
+def _cancelling(problem: Problem) -> float:
+    """By how much the magnitudes of a point's costs can sum to more than the size of its cost."""
+    others, size = problem.others, problem.size
+    lower, upper, used = others.lower, others.upper, others.cost != 0
+    if (np.maximum(np.abs(lower), np.abs(upper))[used] > 1e3).any():
+        implied = problem.with_product_columns().implied_bounds(2 * problem.row_margin)
+        if (implied[0] <= implied[1]).all():
+            lower, upper = (end[size : size + len(others)] for end in implied)
+    ends = others.cost[used] * np.array([lower[used], upper[used]])
+    gains, losses = -ends.min(axis=0).clip(max=0).sum(), ends.max(axis=0).clip(0).sum()
+    return float(2 * min(gains, losses) + np.abs(problem.Q.data).sum())
+
+
+def _lattice(costs: Array, cancelling: Callable[[], float]) -> tuple[float, float]:
     """The greatest decimal that divides all costs, and the most by which a sum can miss it.
 
-    ``reach`` is the largest value of an integer that has a cost.
+    A sum can miss it by a few more units in its own last place.
     """
     if not len(costs):
         return 1.0, 0.0
@@ -74,6 +87,7 @@ def _lattice(costs: Array, reach: float) -> tuple[float, float]:
         if (np.abs(scaled - np.round(scaled)) <= 4 * EPS * scaled).all():
             step = float(np.gcd.reduce(np.round(scaled).astype(np.int64))) / 10.0**decimals
             is_exact = not decimals and (costs == np.round(costs)).all()
-            blur = 0.0 if is_exact else (16 + 2 * math.sqrt(len(costs))) * EPS * total * reach
+            rounding = (16 + 2 * math.sqrt(len(costs))) * EPS
+            blur = 0.0 if is_exact else rounding * (total + cancelling())
             return (step, blur) if step > 100 * blur else (0.0, 0.0)
     return 0.0, 0.0

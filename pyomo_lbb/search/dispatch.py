@@ -1,6 +1,7 @@
 """A whole solve: presolve, the search, the way back to the user's variables, and the result."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,7 @@ from pyomo_lbb.search.state import SearchState
 from pyomo_lbb.search.statistics import Statistics
 from pyomo_lbb.support.limits import Limits, Stop
 from pyomo_lbb.support.progress import Status
+from pyomo_lbb.support.rounding import EPS, sum_rounded_down
 from pyomo_lbb.support.threads import blas_threads
 
 
@@ -33,7 +35,9 @@ def compute_optimum(
             warn("The warm start is not a feasible point, so it is ignored. Correct its values.")
     with highs.borrowed_threads(), blas_threads(problem.size, settings.threads):
         with search.statistics.timing("presolve"):
-            done = presolve(problem, must_stop=limits.reason_to_stop)
+            # Without the constant, presolve's own is exactly the difference between the costs.
+            bare = replace(problem, constant=0.0) if problem.constant else problem
+            done = presolve(bare, must_stop=limits.reason_to_stop)
             done = _with_contraction(done, search) if settings.engine != "highs" else done
             search.statistics.gain("steps", len(done.steps))
         status = _solve_reduced(search, done) if done.steps else None
@@ -87,7 +91,8 @@ def _ended(search: SearchState) -> Status:
 
 def _solve_reduced(search: SearchState, done: Presolved) -> Status | None:
     """None if the answer does not stand up in the original problem, which is then solved itself."""
-    problem, reduced = search.problem, done.problem
+    problem, offset = search.problem, search.problem.sign * done.problem.constant
+    reduced = replace(done.problem, constant=done.problem.constant + problem.constant)
     if not has_safe_rows(reduced):
         return None
     inner = SearchState(reduced, search.settings, search.limits, search.statistics)
@@ -100,15 +105,13 @@ def _solve_reduced(search: SearchState, done: Presolved) -> Status | None:
     if inner.x is not None:
         point = done.restore(inner.x)
         search.offer_integers(np.where(problem.is_integer, np.round(point), point))
-    bound = problem.cost_of_reported(inner.progress.value)
+    bound = sum_rounded_down(inner.visible_bound, offset, -done.cost_error)
     if inner.is_closed and inner.step and search.x is not None:
         # The costs differ by rounding only, which cannot bridge a step of the objective.
-        is_same = abs(bound - search.primal_bound) + done.cost_error <= 1e-3 * min(
-            inner.step, 1e-6 * abs(bound) + inner.step * 1e-6
-        )
-        bound = search.primal_bound if is_same else bound - done.cost_error
-    else:
-        bound -= done.cost_error
+        rounding = done.cost_error + 4 * EPS * (abs(offset) + abs(search.primal_bound))
+        is_same = search.primal_bound - bound <= 2 * rounding + search.cost_error
+        if is_same and search.primal_bound - bound <= 1e-3 * inner.step:
+            bound = search.primal_bound
     search.raise_bound(bound)
     if status == Status.UNBOUNDED or (inner.is_decided and not search.is_decided):
         return None

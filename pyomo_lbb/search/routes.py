@@ -77,7 +77,7 @@ def _run_connected(search: SearchState) -> Status:
     if is_auto and problem.size > ALWAYS_SEARCHED and solve_by_elimination(search):
         return search.verdict
     # On badly scaled data, only our own search is both quick and sure.
-    may_hand_over = is_auto and problem.size > ALWAYS_SEARCHED and is_well_scaled(problem)
+    may_hand_over = is_auto and problem.size > ALWAYS_SEARCHED and is_well_scaled(search)
     is_enumerated = has_few_points(problem)
     may_hand_over &= not is_enumerated
     needed = suitability.least_memory(problem)

@@ -14,7 +14,7 @@ from pyomo_lbb.search.statistics import Statistics
 from pyomo_lbb.support.arrays import Array
 from pyomo_lbb.support.limits import Limits, Stop
 from pyomo_lbb.support.progress import Progress, Status
-from pyomo_lbb.support.rounding import EPS
+from pyomo_lbb.support.rounding import EPS, MAX_EXACT
 
 DEFAULT_REL_GAP = 1e-6
 #: Beside a heavy penalty the search aims at this share of an ordinary cost, as far as it can see.
@@ -104,7 +104,8 @@ class SearchState:
         """A part of the feasible set with a bound above this needs no search."""
         if self.x is None:
             return math.inf
-        return self.primal_bound - max(self.target_gap, self.step - 4 * self._blur)
+        blur = self._blur_at(self.primal_bound) + 2 * EPS * abs(self.primal_bound)
+        return self.primal_bound - max(self.target_gap, self.step - 4 * blur)
 
     @property
     def is_closed(self) -> bool:
@@ -153,10 +154,12 @@ class SearchState:
     def raise_bound(self, bound: float) -> None:
         """``bound`` holds for all points that are better than the incumbent."""
         if self.step and math.isfinite(bound):
-            steps = (bound - self._blur) / self.step
+            blur = self._blur_at(bound)
+            steps = (bound - blur) / self.step
             rounded = math.ceil(steps - 4 * EPS * abs(steps)) * self.step
-            is_reached = rounded > self.primal_bound - self.step / 2
-            bound = self.primal_bound if is_reached else max(bound, rounded - self._blur)
+            is_reached = blur < self.step / 4 and rounded > self.primal_bound - self.step / 2
+            is_exact = not self._blur and abs(rounded) < MAX_EXACT
+            bound = self.primal_bound if is_reached else max(bound, rounded - blur * (not is_exact))
         bound = min(bound, self.primal_bound)
         if bound > self.dual_bound:
             self.dual_bound = bound
@@ -179,10 +182,19 @@ class SearchState:
         return self.noise > max(_MAX_NOISE * self._size, self.allowed_gap * self._has_own_gap)
 
     @property
+    def visible_bound(self) -> float:
+        return min(self.dual_bound, self.primal_bound - self.noise)
+
+    @property
+    def resolution(self) -> float:
+        """The size of the costs that a solver with tolerances must still see clearly."""
+        return min(self.ordinary, 100 * self.step or math.inf)
+
+    @property
     def progress(self) -> Progress:
         report = self.problem.report
         objective = None if self.x is None else report(self.primal_bound)
-        bound = min(self.dual_bound, self.primal_bound - self.noise) - self.presolve_error
+        bound = self.visible_bound - self.presolve_error
         return Progress(self.limits.seconds, report(bound), self.nodes, objective)
 
     @property
@@ -196,6 +208,11 @@ class SearchState:
     @cached_property
     def _continuous(self) -> ContinuousPart:
         return ContinuousPart(self.problem)
+
+    def _blur_at(self, cost: float) -> float:
+        """How far from a multiple of the step a cost of this size can come out."""
+        is_exact = not self._blur and abs(cost) < MAX_EXACT / 8
+        return 0.0 if is_exact else self._blur + 8 * EPS * abs(cost)
 
     def _cost(self, point: Array) -> float:
         """Summed exactly, since penalties may cancel."""

@@ -18,6 +18,17 @@ def is_whole(values: Any) -> Any:
     return (values == np.round(values)) & ((np.abs(values) < MAX_EXACT) | np.isinf(values))
 
 
+def is_long_decimal(values: Any) -> Any:
+    """Which values need more than eight significant digits, and are not whole.
+
+    >>> is_long_decimal(np.array([0.3333333333, 0.25, 0.1 + 0.2, 123456789012.0])).tolist()
+    [True, False, False, False]
+    """
+    sizes = np.where(is_whole(values), 1, np.abs(values))
+    digits = sizes / 10 ** np.floor(np.log10(sizes)) * 1e7
+    return np.abs(digits - np.round(digits)) > 16 * EPS * digits
+
+
 def simplest(value: float, error: float) -> Fraction:
     """The shortest decimal within ``error`` of ``value``, or a much simpler fraction there.
 
@@ -56,6 +67,18 @@ def clean_sum(addends: Sequence[float]) -> tuple[float, float]:
     if not error or total in addends:
         return total, 0.0
     return float(simplest(total, error)), 2 * error
+
+
+def sum_rounded_down(*addends: float) -> float:
+    """The largest float that is not above the exact sum.
+
+    >>> sum_rounded_down(1.0, -1e-30) < 1.0 == sum_rounded_down(1.0, 1e-30)
+    True
+    """
+    if not math.isfinite(total := sum(addends)):
+        return total
+    total = math.fsum(addends)
+    return total if math.fsum([*addends, -total]) >= 0 else math.nextafter(total, -math.inf)
 
 
 def clean_differences(first: Any, second: Any, tolerance: Any) -> Any:

@@ -94,7 +94,7 @@ class Convexification:
 
 def _lift(H: Array, margin: float) -> float:
     """Cholesky's success proves definiteness if its rounding is taken off first (Rump, 2006)."""
-    eye, scale = np.eye(len(H)), float(np.linalg.norm(H))
+    eye, scale = np.eye(len(H)), float(scipy.linalg.norm(H.ravel()))
     lift = margin * scale
     while scale:
         rounding = 4 * (len(H) + 2) * EPS * (np.abs(H.diagonal()) + lift).sum()

@@ -35,7 +35,7 @@ def _is_forbidden(problem: Problem) -> Array:
 def _forbid(problem: Problem, pairs: Array) -> Reduced:
     require(pairs, _is_forbidden(problem))
     (i, j), count = np.divmod(problem.row_pairs[pairs], problem.size), len(pairs)
-    matrix, first = problem.with_product_columns().matrix, problem.size + len(problem.others)
+    matrix, first = problem.with_product_columns().matrix.copy(), problem.size + len(problem.others)
     matrix.data[np.isin(matrix.indices, first + pairs)] = 0
     problem = with_matrix(problem, matrix)
 

@@ -22,6 +22,7 @@ from pyomo_lbb.bounds.lp_engine import BYTES_PER_NONZERO
 from pyomo_lbb.bounds.request import Request
 from pyomo_lbb.errors import SizeLimitError
 from pyomo_lbb.model.problem import Problem
+from pyomo_lbb.proof.verify import proved_minimum
 from pyomo_lbb.relaxation.lifted import LiftedLP, build_lifted, estimate_nonzeros, own_rows
 from pyomo_lbb.relaxation.plan import plan_relaxation
 from pyomo_lbb.search.milp.compact import compact_model
@@ -38,6 +39,8 @@ SPARSE_PRODUCTS = 6
 #: The spans within a row and among the costs up to which HiGHS is taken at its word, and up to
 #: which it is after a second opinion.
 _SAFE_SPANS, _MAX_SPANS = (1e4, 1e6), (2e8, 2e10)
+#: The same as the first, for the largest cost counted in steps of the objective.
+_SAFE_STEPS = 1e8
 #: With no more integers than this, our own search is as quick as HiGHS.
 TINY_INTEGERS = 10
 #: On badly scaled data, our own search comes first, for about this many nonzeros in all its nodes.
@@ -66,7 +69,7 @@ def solve_as_milp(search: SearchState) -> Status:
         search.raise_bound(search.offer_integers(np.zeros(len(problem.others))))
         if search.is_decided:
             return search.verdict
-    spans = _spans(problem)
+    spans = _spans(search)
     is_safe = _are_within(spans, _SAFE_SPANS)
     is_tiny = problem.is_integer.sum() <= TINY_INTEGERS
     is_sparse = products_per_binary(problem) <= SPARSE_PRODUCTS
@@ -98,9 +101,9 @@ def solve_as_milp(search: SearchState) -> Status:
     return _verdict(search, spans)
 
 
-def is_well_scaled(problem: Problem) -> bool:
+def is_well_scaled(search: SearchState) -> bool:
     """Whether HiGHS's bound can count at all."""
-    return _are_within(_spans(problem), _MAX_SPANS)
+    return _are_within(_spans(search), _MAX_SPANS)
 
 
 def has_safe_rows(problem: Problem) -> bool:
@@ -137,11 +140,14 @@ def _run(search: SearchState, tree: IntegerTree, max_nodes: float = math.inf) ->
         return tree.run(max_nodes)
 
 
-def _spans(problem: Problem) -> Spans:
+def _spans(search: SearchState) -> Spans:
     """Those of the problem's own rows and costs, once its big Ms are tightened."""
-    lp = problem.with_product_columns()
-    is_binary = np.arange(len(lp.cost)) < problem.size
-    return spans_of(replace(tightened(lp, is_binary), cost=problem.all_costs))
+    problem, costs = search.problem, search.problem.all_costs
+    lp = _tightened(search, problem.with_product_columns(), problem.row_margin)
+    spans = spans_of(replace(lp, cost=costs))
+    # Costs of one size can still differ in digits that HiGHS does not see.
+    steps = np.abs(costs).max(initial=0) / (search.step or math.inf)
+    return spans._replace(costs=max(spans.costs, steps if steps > _SAFE_STEPS else 0))
 
 
 def _verdict(search: SearchState, spans: Spans) -> Status:
@@ -160,7 +166,7 @@ def _verdict(search: SearchState, spans: Spans) -> Status:
 def _checked_tree(search: SearchState, milp: Milp) -> IntegerTree:
     margin = np.zeros(len(milp.lp.row_lower))
     margin[: len(milp.rows)] = search.problem.row_margin[milp.rows]
-    lp = _tightened(search, milp.lp).widened(margin)
+    lp = _tightened(search, milp.lp, margin).widened(margin)
     checked = CheckedLP(lp)
 
     def relaxation(lower: Array, upper: Array) -> tuple[float, Array | None]:
@@ -173,10 +179,11 @@ def _checked_tree(search: SearchState, milp: Milp) -> IntegerTree:
 def _by_highs(search: SearchState, milp: Milp, spans: Spans, is_safe: bool) -> None:
     if search.dual_bound == math.inf:
         return
-    check, lp = search.problem.row_check, _tightened(search, milp.lp)
+    check, margin = search.problem.row_check, np.zeros(len(milp.lp.row_lower))
+    margin[: len(milp.rows)] = check.margin[milp.rows]
+    lp = _tightened(search, milp.lp, margin)
     # HiGHS's own tolerance covers an ordinary margin, and would keep an equality from being one.
-    margin = np.zeros(len(lp.row_lower))
-    margin[: len(milp.rows)] = (check.margin * ~check.has_continuous)[milp.rows]
+    margin[: len(milp.rows)] *= ~check.has_continuous[milp.rows]
     lp = lp.widened(margin * (margin > 1e-8 * row_minima(lp.matrix)))
     lp = lp.equilibrated(milp.unscaled)[0]
     if not is_safe:
@@ -212,8 +219,8 @@ class _Refuted(Exception):
     """HiGHS claims a bound that a feasible point beats."""
 
 
-def _tightened(search: SearchState, lp: LP) -> LP:
-    return tightened(lp, np.arange(len(lp.cost)) < search.problem.size)
+def _tightened(search: SearchState, lp: LP, margin: Array) -> LP:
+    return tightened(lp, np.arange(len(lp.cost)) < search.problem.size, margin)
 
 
 def _own_rows(lifted: LiftedLP) -> Array:
@@ -246,8 +253,8 @@ def _compact(search: SearchState) -> Milp:
         )
         with suppress(SizeLimitError):
             root = compute_bound(problem, request, search.limits.share(1 / 3))
-            search.raise_bound(problem.cost_of_reported(root.value))
-            certificate = root.certificate
+            if certificate := root.certificate:
+                search.raise_bound(proved_minimum(problem, certificate))
             break
     search.limits.check()
     model = compact_model(problem, certificate)

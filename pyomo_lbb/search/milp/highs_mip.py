@@ -29,6 +29,8 @@ _LIMITS = {
 _GRACE_SECONDS = 0.3
 #: HiGHS takes a scaled cost below this for zero.
 _DUAL_TOLERANCE = 1e-7
+#: It may take costs that differ by this share for equal.
+_EQUAL_COSTS = 1e-9
 
 
 class HighsMip:
@@ -52,7 +54,7 @@ class HighsMip:
         self.search, self._publish, self._unit = (
             search,
             publish,
-            cost_unit(lp.cost, search.ordinary),
+            cost_unit(lp.cost, search.resolution),
         )
         self._integer, self._nodes_before = problem.is_integer, search.nodes
         is_lost = np.abs(lp.cost) < _DUAL_TOLERANCE * self._unit
@@ -138,11 +140,13 @@ class HighsMip:
         bound = self._unit * dual_bound - self._shift
         if not math.isfinite(bound):
             return -math.inf
-        blur = self._blur + 1e-14 * abs(bound)
+        blur = self._blur + 1e-14 * (abs(bound) + abs(self._shift))
         if is_final and abs(bound - search.primal_bound) <= min(blur, search.target_gap):
             bound = search.primal_bound
         else:
             bound -= max(blur, min(1e4 * blur, search.step / 20))
+        if not search.step:
+            bound -= _EQUAL_COSTS * abs(bound)
         # A final bound must first be weighed against what else is known.
         if self._publish and not is_final and not search.closes(bound):
             search.raise_bound(bound)

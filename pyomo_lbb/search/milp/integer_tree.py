@@ -3,12 +3,15 @@
 import heapq
 import math
 from collections.abc import Callable
+from functools import cached_property
 from itertools import count
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pyomo_lbb.backends.lp import LP
 from pyomo_lbb.search.state import SearchState
+from pyomo_lbb.structure.divisibility import IntegerRows
 from pyomo_lbb.support.arrays import Array, row_magnitudes
 from pyomo_lbb.support.limits import Stop
 from pyomo_lbb.support.progress import Status
@@ -17,7 +20,21 @@ from pyomo_lbb.support.progress import Status
 Relaxation = Callable[[Array, Array], tuple[float, Array | None]]
 #: An integer without a bound could be split for ever, so a branch is given up after so many times.
 _MAX_OPEN_SPLITS = 40
+#: An integer with more values than this is wide, and is not searched one value after the other.
+_WIDE = 1e4
+#: After so many splits of wide integers, the rows are tested for divisibility.
+_FEW_SPLITS = 3
+#: Once so many of them in a row have left the bound where it was, the branch is given up.
+_MAX_IDLE_SPLITS = 200
 _NODE_BYTES = 400
+
+
+class _Splits(NamedTuple):
+    """Those that led to a node: that left it unbounded, of wide integers, and idle ones of late."""
+
+    open: int = 0
+    wide: int = 0
+    idle: int = 0
 
 
 class IntegerTree:
@@ -31,7 +48,9 @@ class IntegerTree:
         self._weights = 1 + row_magnitudes(lp.matrix[:, integers].T.tocsr())
         self._order = count(0, -1)
         box = np.ceil(lp.lower[integers]), np.floor(lp.upper[integers])
-        self._heap = [(search.dual_bound, next(self._order), *box, 0)]
+        self._heap: list[tuple[Any, ...]] = [
+            (search.dual_bound, next(self._order), *box, _Splits())
+        ]
         #: The least bound of all that was cut off or given up.
         self._discarded = math.inf
 
@@ -47,14 +66,16 @@ class IntegerTree:
                 > search.settings.max_node_memory
             ):
                 raise Stop(Status.MEMORY_LIMIT)
-            bound, _, lower, upper, open_splits = heapq.heappop(heap)
-            self._process(bound, lower, upper, open_splits)
+            bound, _, *node = heapq.heappop(heap)
+            self._process(bound, *node)
             search.raise_bound(min(self._discarded, heap[0][0] if heap else math.inf))
         return True
 
-    def _process(self, bound: float, lower: Array, upper: Array, open_splits: int) -> None:
+    def _process(self, bound: float, lower: Array, upper: Array, splits: _Splits) -> None:
         search, integers = self.search, self._integers
         if (lower > upper).any():
+            return
+        if splits.wide >= _FEW_SPLITS and not self._integer_rows.are_solvable(lower, upper):
             return
         if (lower == upper).all():
             search.nodes += 1
@@ -63,24 +84,34 @@ class IntegerTree:
         box = self._lp.lower.copy(), self._lp.upper.copy()
         box[0][integers], box[1][integers] = lower, upper
         found, solution = self._relaxation(*box)
+        idle = splits.idle * (not found > bound + 1e-9 * abs(found) + 1e-3 * search.ordinary)
         bound = max(bound, found)
         values = np.clip(0.5 if solution is None else solution[integers], lower, upper)
         fractions = np.abs(values - np.round(values))
         if solution is not None and not search.closes(bound) and fractions.max() < 0.01:
             search.offer_integers(self._point(np.round(values)))
-        if search.closes(bound) or open_splits >= _MAX_OPEN_SPLITS:
+        if search.closes(bound) or splits.open >= _MAX_OPEN_SPLITS or idle >= _MAX_IDLE_SPLITS:
             self._discard(bound)
             return
         # Beside a big M, the slightest fraction is the one that matters.
         j = int(np.where(lower < upper, (fractions + 1e-18) * self._weights, -1).argmax())
+        is_wide = bool(upper[j] - lower[j] > _WIDE)
+        if is_wide and idle >= _FEW_SPLITS and idle % 2:  # the other integers take turns
+            free = np.flatnonzero(lower < upper)
+            j = int(free[idle // 2 % len(free)])
         nearest = np.round(values[j])
         ranges = (lower[j], nearest - 1), (nearest + 1, upper[j]), (nearest, nearest)
         for low, high in ranges:
             if low <= high:
                 child = lower.copy(), upper.copy()
                 child[0][j], child[1][j] = low, high
-                splits = open_splits + math.isinf(high - low)
-                heapq.heappush(self._heap, (bound, next(self._order), *child, splits))
+                is_open = math.isinf(high - low)
+                later = _Splits(splits.open + is_open, splits.wide + is_wide, idle + is_wide)
+                heapq.heappush(self._heap, (bound, next(self._order), *child, later))
+
+    @cached_property
+    def _integer_rows(self) -> IntegerRows:
+        return IntegerRows(self.search.problem)
 
     def _discard(self, bound: float) -> None:
         self._discarded = min(self._discarded, bound)

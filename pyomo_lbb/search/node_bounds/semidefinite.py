@@ -12,6 +12,7 @@ from pyomo_lbb.bounds.admm.space import Space
 from pyomo_lbb.bounds.fixing import conditional_bounds
 from pyomo_lbb.bounds.subproblems import Subproblems
 from pyomo_lbb.bounds.subproblems.general import InfeasibleRows
+from pyomo_lbb.proof.certificate import Certificate
 from pyomo_lbb.proof.verify import proved_minimum
 from pyomo_lbb.search.node_bounds.inherited_iterate import InheritedIterate
 from pyomo_lbb.search.parts import Context, Relaxed, Visit
@@ -127,9 +128,9 @@ class Semidefinite:
         restriction, problem = visit.restriction, visit.restriction.problem
         try:
             certificate, identity = engine.certified(multipliers, space, self._subproblems)
-            value = proved_minimum(problem, certificate)
-        except InfeasibleRows:
-            identity, value = None, math.inf
+        except InfeasibleRows as failure:
+            certificate, identity = Certificate(y=failure.y, infeasible=True), None
+        value = proved_minimum(problem, certificate)
         if value > engine.greatest_cost(problem):
             value = math.inf
         visit.raise_bound(restriction.with_offset(value))
