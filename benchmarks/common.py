@@ -15,6 +15,7 @@ import pyomo.environ as pyo
 
 import pyomo_lbb as lbb
 from pyomo_lbb.formats import instance_name
+from pyomo_lbb.support import compiler
 
 INSTANCES = Path(os.environ.get("LBB_INSTANCES", Path(__file__).parents[2] / "shared/instances"))
 
@@ -32,6 +33,8 @@ def format_of(file):
 
 def load(file):
     path = instance(file)
+    if file.startswith("kcluster"):
+        return k_cluster(path)
     return polynomial_model(path) if path.suffix == ".json" else lbb.read(path, format_of(file))
 
 
@@ -71,17 +74,19 @@ def polynomial_model(path):
     return model
 
 
+def k_cluster(path):
+    """The file has ``n k m`` and then the edges. Choose the ``k`` vertices with the most edges."""
+    size, count, _, *edges = path.read_text().split()
+    (i, j), Q = np.array(edges, float).reshape(-1, 3).T[:2].astype(int), np.zeros((int(size),) * 2)
+    Q[i - 1, j - 1] = 1
+    return lbb.BQP(Q, B=np.ones((1, len(Q))), b=[int(count)], sense="max", name=path.stem)
+
+
 def warm_up():
     """Compile every kernel, or load it from the disk cache. Returns the seconds that it took."""
-    start, generators = time.perf_counter(), lbb.generators
-    pairs = np.eye(60)[np.argwhere(np.triu(np.random.default_rng(0).random((60, 60)) < 0.5, 1))]
-    conflicts = lbb.BQP(generators.qubo(60, 2000).Q, A=pairs.sum(axis=1), upper=1)
-    graphs = generators.qubo(60, 2000), generators.qubo(200, 800)
-    choices = lbb.BQP(graphs[0].Q, B=np.eye(12).repeat(5, axis=1), b=np.ones(12))
-    for problem in (generators.qap(10), generators.knapsack(60), conflicts, choices, *graphs):
-        lbb.solve(problem, threads=1, max_nodes=1)
-    for method in ("rlt1", "dnn"):
-        lbb.bound(graphs[0], method, cuts=True, max_iterations=20)
+    start = time.perf_counter()
+    compiler.compile_all()
+    lbb.solve(lbb.generators.qap(7), threads=1)
     return time.perf_counter() - start
 
 

@@ -4,7 +4,7 @@ import numpy as np
 from common import in_fresh_process, instance, peak_megabytes, print_table
 
 import pyomo_lbb as lbb
-from pyomo_lbb.search.open_nodes import OpenNodes
+from pyomo_lbb.search.tree.open_nodes import OpenNodes
 
 FILES = ["qaplib/nug20.dat", "qaplib/nug30.dat", "qaplib/tai50a.dat"]
 FILES += [

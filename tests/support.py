@@ -20,6 +20,9 @@ from scipy.linalg import null_space
 from scipy.optimize import linprog
 
 import pyomo_lbb as lbb
+from pyomo_lbb.search import methods
+from pyomo_lbb.search.tree.node_bounds import enumeration
+from pyomo_lbb.search.tree.rounding import Rounding
 
 ROOT = Path(__file__).resolve().parents[1]
 FIRST_RELEASE = "e76e72e"
@@ -187,6 +190,24 @@ def relaxed(model, **options):
 def relaxed_value(problem, **options):
     value = solve_block(relaxed(problem, **options))
     return -sign(problem) * np.inf if value is None else value
+
+
+def use_methods(monkeypatch, *kinds):
+    monkeypatch.setattr(methods, "METHODS", list(kinds))
+
+
+def use_bare_trees(monkeypatch, *kinds):
+    """Enumeration tests no bound, and a good first point would hide a node that is cut wrongly."""
+    use_methods(monkeypatch, *kinds)
+    monkeypatch.setattr(enumeration, "LEAF_SIZE", 0)
+    monkeypatch.setattr(Rounding, "round", lambda *_: None)
+
+
+def use_highs_first(monkeypatch):
+    """HiGHS runs before the methods that check their bounds, so that its word is tested."""
+    monkeypatch.setattr(methods.highs, "HEAD_START", 0)
+    monkeypatch.setattr(methods.CheckedTree, "first_work", lambda _: 5.0)
+    use_methods(monkeypatch, *(kind for kind in methods.METHODS if kind.engine == "highs"))
 
 
 def snapshot(model):

@@ -6,9 +6,8 @@ import sys
 
 import pytest
 
-from pyomo_lbb.search.milp import handover
 from tests import differential
-from tests.support import release
+from tests.support import release, use_highs_first
 
 
 @pytest.mark.parametrize("first", range(0, 120, 15))
@@ -20,8 +19,7 @@ def test_no_route_is_wrong(first):
 
 @pytest.mark.parametrize("first", range(1000, 1120, 30))
 def test_the_word_of_highs_is_checked(first, monkeypatch):
-    monkeypatch.setattr(handover, "TINY_INTEGERS", 0)
-    monkeypatch.setattr(handover, "FIRST_TRY_NONZEROS", 0)
+    use_highs_first(monkeypatch)
     assert differential.survey(range(first, first + 30), ["solve"])[1] == []
 
 

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
@@ -12,11 +13,14 @@ import numpy as np
 from pyomo_lbb.backends.lp import LP
 from pyomo_lbb.errors import LBBError
 from pyomo_lbb.support.arrays import Array, entry_rows
+from pyomo_lbb.support.limits import Limits, Stop
 
 ModelStatus = highspy.HighsModelStatus
 NO_OPTIMUM = ModelStatus.kInfeasible, ModelStatus.kUnbounded, ModelStatus.kUnboundedOrInfeasible
 #: HiGHS drops entries up to the first size by default, and up to the second at the least.
 _SMALL_ENTRY, _SMALLEST_ENTRY = 1e-9, 1e-12
+#: How long it is waited for past a limit.
+_GRACE_SECONDS = 0.3
 
 
 def load(lp: LP, integer: Array | None = None, **options: Any) -> highspy.Highs:
@@ -82,6 +86,29 @@ def run(solver: highspy.Highs, must_stop: Callable[[], Any]) -> None:
     for callback in (solver.cbSimplexInterrupt, solver.cbIpmInterrupt, solver.cbMipInterrupt):
         callback.subscribe(ask)
     solver.run()
+
+
+def run_or_leave(solver: highspy.Highs, limits: Limits) -> None:
+    """On a large LP, HiGHS has phases that heed no limit. Then it is left to end by itself."""
+
+    def solve() -> None:
+        with borrowed_threads():
+            run(solver, limits.reason_to_stop)
+
+    pool = ThreadPoolExecutor(1)
+    job = pool.submit(solve)
+    pool.shutdown(wait=False)
+    while not wait([job], limits.POLL_SECONDS).done:
+        if (reason := limits.reason_to_stop()) and not wait([job], _GRACE_SECONDS).done:
+            raise Stop(reason)
+    job.result()
+
+
+def simplex_work(lp: LP, steps: int, steps_in_all: int) -> float:
+    """About the seconds of a call with so many steps. They slow down as the basis fills in."""
+    rows, nonzeros = len(lp.row_lower), lp.matrix.nnz
+    filled = min(steps_in_all / max(rows, 1), 1.0)
+    return 4e-4 + 2e-7 * nonzeros + steps * (8e-6 + nonzeros * (5e-10 + 8e-9 * filled))
 
 
 def row_duals(solver: highspy.Highs, lp: LP, unit: float = 1.0) -> Array:

@@ -16,12 +16,15 @@ from pyomo_lbb.support.rounding import EPS, simplest, telling_magnitude
 _EXACT_NONZEROS, _EXACT_BUDGET = 400, 200_000
 #: A sum this small beside its terms is what an LP solver leaves of zero.
 _RESIDUE = 1e-12
+#: The simplex steps between two counts of the work.
+_STEPS_AT_ONCE = 1000
 
 
 class CheckedLP:
     """An LP that is solved again and again with other bounds, and whose answers are checked."""
 
-    def __init__(self, lp: LP) -> None:
+    def __init__(self, lp: LP, spend: Callable[[float], None] = lambda _: None) -> None:
+        self._spend, self._steps = spend, 0
         self._unit = cost_unit(lp.cost, telling_magnitude(lp.cost[lp.cost != 0]))
         self._lp = lp = replace(lp.equilibrated()[0], cost=lp.cost / self._unit)
         tolerances: dict[str, Any] = {
@@ -40,8 +43,13 @@ class CheckedLP:
             return math.inf, None
         iterations = 1000 + 50 * sum(lp.matrix.shape)
         limit = solver.getRunTime() + seconds
-        highs.configure(solver, time_limit=limit, simplex_iteration_limit=iterations)
-        solver.run()
+        for _ in range(0, iterations, _STEPS_AT_ONCE):
+            highs.configure(solver, time_limit=limit, simplex_iteration_limit=_STEPS_AT_ONCE)
+            solver.run()
+            self._steps += (steps := max(solver.getInfo().simplex_iteration_count, 0))
+            self._spend(highs.simplex_work(lp, steps, self._steps))
+            if solver.getModelStatus() != highs.ModelStatus.kIterationLimit:
+                break
         if solver.getModelStatus() == highs.ModelStatus.kInfeasible:
             _, has_ray, ray = solver.getDualRay()
             rays = [highs.with_sides(sign * ray, lp) for sign in (1, -1)] if has_ray else []

@@ -5,7 +5,6 @@ are those edges, and the rest are the products. HiGHS solves the LP, and the bou
 from its duals.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import highspy
@@ -18,11 +17,14 @@ from pyomo_lbb.backends.lp import LP
 from pyomo_lbb.cuts.odd_cycles import doubled_graph, sides_of_cycles, violated_cycles
 from pyomo_lbb.model.problem import Problem
 from pyomo_lbb.support.arrays import Array, Sparse, from_entries, power_of_two
+from pyomo_lbb.support.limits import Limits
 from pyomo_lbb.support.rounding import EPS
 
 _SOURCES_AT_ONCE = 600
 #: A cycle that is slack stays for so many rounds, or the solution would go in circles.
 _IDLE_ROUNDS = 4
+#: The simplex steps between two counts of the work.
+_STEPS_AT_ONCE = 20
 _STATUSES = np.array([highspy.HighsBasisStatus(k) for k in range(5)], object)
 
 
@@ -66,9 +68,19 @@ class CycleLP:
         self._ages = np.zeros(self._cycles.shape[0])
         self._y, self._duals = np.zeros(len(self._cost)), np.zeros(0)
 
-    def solve(self, must_stop: Callable[[], object]) -> Array:
+    def solve(self, limits: Limits) -> Array:
         """Row v holds, for each j, a bound for the points with ``x_j = v``. Any duals prove one."""
+        entries, steps = self._cycles.nnz + len(self._cost), 0
+
+        def must_stop() -> object:
+            nonlocal steps
+            if not (steps := steps + 1) % _STEPS_AT_ONCE:
+                limits.spend(_STEPS_AT_ONCE * (6e-5 + 3e-8 * entries))
+            return limits.reason_to_stop()
+
         highs.run(self._solver, must_stop)
+        # That includes the search for the next cycles.
+        limits.spend(8e-3 + len(self._cost) * (8e-6 + 6e-8 * min(self._order, _SOURCES_AT_ONCE)))
         solution, cycles = self._solver.getSolution(), self._cycles
         self._y = np.nan_to_num(solution.col_value)
         self._duals = duals = self._unit * np.nan_to_num(solution.row_dual, posinf=0).clip(0)

@@ -4,16 +4,15 @@ import math
 from contextlib import suppress
 from dataclasses import replace
 
-import numpy as np
-
 from pyomo_lbb.backends import highs
 from pyomo_lbb.backends.verdicts import has_improving_ray
+from pyomo_lbb.bounds import rough
 from pyomo_lbb.bounds.admm import engine as admm
 from pyomo_lbb.bounds.assignment_bound import gilmore_lawler_of, gilmore_lawler_seconds
 from pyomo_lbb.bounds.best_bound import BestBound
 from pyomo_lbb.bounds.bound_result import BoundResult
 from pyomo_lbb.bounds.gilmore_lawler import generalized, gilmore_lawler
-from pyomo_lbb.bounds.identity import DENSE_COPIES
+from pyomo_lbb.bounds.identity import dense_bytes
 from pyomo_lbb.bounds.lp_engine import BYTES_PER_NONZERO, LPEngine
 from pyomo_lbb.bounds.request import Request
 from pyomo_lbb.bounds.splitting.engine import memory_needed, run_splitting
@@ -21,6 +20,7 @@ from pyomo_lbb.bounds.splitting.lifting import Layout
 from pyomo_lbb.bounds.splitting.run import has_time_for
 from pyomo_lbb.bounds.subproblems import Subproblems
 from pyomo_lbb.bounds.subproblems.general import InfeasibleRows
+from pyomo_lbb.bounds.trivial import trivial_certificates
 from pyomo_lbb.errors import OptionError
 from pyomo_lbb.linearization.matrices import MatrixSet, check_matrices
 from pyomo_lbb.linearization.sources import whole_spanning_set
@@ -45,6 +45,8 @@ _ENTRIES_PER_NONZERO = 6
 #: Or where its projection must solve for more slacks than this for each binary.
 _ROWS_PER_BINARY = 10
 _LEAST_SPLITTING_TOLERANCE = 1e-7
+#: An engine may need so many seconds for each entry before its bound is worth anything.
+_SLOW_SECONDS = 5e-6
 
 
 def compute_bound(
@@ -64,8 +66,9 @@ def compute_bound(
     except InfeasibleRows as failure:
         status = Status.INFEASIBLE
         _offer_last(best, Certificate(y=failure.y, infeasible=True))
-    if status != Status.UNBOUNDED and best.minimum == -math.inf:
-        _offer_last(best, Certificate(y=np.zeros(len(problem.lower))))
+    if status not in (Status.UNBOUNDED, Status.CONVERGED) or best.minimum == -math.inf:
+        for certificate in trivial_certificates(problem) if status != Status.UNBOUNDED else ():
+            _offer_last(best, certificate)
     if best.minimum == math.inf:
         status = Status.INFEASIBLE
     is_unbounded = status == Status.UNBOUNDED
@@ -128,6 +131,8 @@ def _run(best: BestBound, request: Request) -> Status:
     plan = plan_relaxation(
         problem, "rlt1" if method == "dnn" else method, zero_products=zero_products
     )
+    if not problem.large_assignment and math.isfinite(best.limits.remaining):
+        _offer_rough(best, plan)
     matrices = _matrices(problem, plan, request)
     obstacle = _obstacle_to_splitting(problem, matrices, method)
     if obstacle and request.engine == "splitting":
@@ -142,6 +147,15 @@ def _run(best: BestBound, request: Request) -> Status:
         if not is_stuck or _lp_bytes(problem, plan, matrices) > request.max_memory:
             return status
     return _by_highs(best, plan, matrices, request)
+
+
+def _offer_rough(best: BestBound, plan: Plan) -> None:
+    """The bound of the problem's own rows, where the time may be too short for any better one."""
+    problem, limits = best.problem, best.limits
+    entries = max(estimate_nonzeros(problem, plan), problem.size**2)
+    if entries > _SMALL_NONZEROS and limits.remaining < _SLOW_SECONDS * entries:
+        for certificate, x in rough.on_own_rows(problem, limits.share(0.3), best.tol):
+            best.offer(certificate, x)
 
 
 def _matrices(problem: Problem, plan: Plan, request: Request) -> MatrixSet:
@@ -193,10 +207,6 @@ def _lp_bytes(problem: Problem, plan: Plan, matrices: MatrixSet) -> float:
     return BYTES_PER_NONZERO * (estimate_nonzeros(problem, plan) + matrices.quadratic.nnz)
 
 
-def _subproblem_bytes(problem: Problem) -> float:
-    return 8 * problem.size * (DENSE_COPIES * problem.size + 4 * len(problem.lower))
-
-
 def _smaller_route(
     problem: Problem, plan: Plan, matrices: MatrixSet, request: Request
 ) -> str | None:
@@ -207,7 +217,7 @@ def _smaller_route(
     fits = memory_needed(Layout.of(problem, plan), False) <= request.max_memory
     if fits and not _obstacle_to_splitting(problem, matrices, request.method):
         return f"use {method}engine='splitting'"
-    if (problem.large_assignment or _subproblem_bytes(problem) <= request.max_memory) and not len(
+    if (problem.large_assignment or dense_bytes(problem) <= request.max_memory) and not len(
         matrices
     ):
         return "use method='gl'" + " with engine='auto'" * (request.engine != "auto")
@@ -219,6 +229,8 @@ def _by_highs(best: BestBound, plan: Plan, matrices: MatrixSet, request: Request
     remedy = _smaller_route(best.problem, plan, matrices, request)
     check_memory(needed, request.max_memory, "The LP", remedy)
     best.limits.check()
+    if needed / BYTES_PER_NONZERO * rough.WORK_PER_NONZERO > best.limits.remaining + 0.4:
+        return Status.TIME_LIMIT
     return LPEngine(best, plan, matrices, request).run()
 
 
@@ -249,7 +261,7 @@ def _by_splitting(best: BestBound, plan: Plan, request: Request) -> Status:
 
 def _by_subproblems(best: BestBound, request: Request) -> Status:
     best.engine, problem = "subproblems", best.problem
-    if (needed := _subproblem_bytes(problem)) > request.max_memory:
+    if (needed := dense_bytes(problem)) > request.max_memory:
         plan, matrices = plan_relaxation(problem, "rlt1"), MatrixSet.empty(problem.size)
         remedy = _smaller_route(problem, plan, matrices, request)
         check_memory(needed, request.max_memory, f"Method {request.method!r}", remedy)

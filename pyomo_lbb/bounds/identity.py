@@ -8,6 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from pyomo_lbb.bounds.subproblems import Subproblems
+from pyomo_lbb.model.problem import Problem
 from pyomo_lbb.proof.certificate import Certificate
 from pyomo_lbb.proof.products import cut_terms, side_terms
 from pyomo_lbb.structure.sides import weighted_sides
@@ -15,6 +16,11 @@ from pyomo_lbb.support.arrays import Array, entry_rows
 
 #: Dense float matrices of order m that an identity, its passes and its check hold at once.
 DENSE_COPIES = 5
+
+
+def dense_bytes(problem: Problem) -> float:
+    """What an identity and its subproblems take."""
+    return 8.0 * problem.size * (DENSE_COPIES * problem.size + 4 * len(problem.lower))
 
 
 class Identity:

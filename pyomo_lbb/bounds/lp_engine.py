@@ -11,9 +11,10 @@ from pyomo_lbb.backends import highs
 from pyomo_lbb.backends.highs import row_duals
 from pyomo_lbb.backends.lp import cost_unit
 from pyomo_lbb.backends.verdicts import has_improving_ray
+from pyomo_lbb.bounds import rough
 from pyomo_lbb.bounds.best_bound import BestBound
 from pyomo_lbb.bounds.duals import duals_with_margin, infeasibility_duals
-from pyomo_lbb.bounds.identity import DENSE_COPIES, Identity
+from pyomo_lbb.bounds.identity import Identity, dense_bytes
 from pyomo_lbb.bounds.multipliers import certificate_from_duals, without_matrices
 from pyomo_lbb.bounds.request import Request
 from pyomo_lbb.bounds.subproblems import Subproblems
@@ -31,6 +32,10 @@ BYTES_PER_NONZERO = 300
 _SIMPLEX_NONZEROS = 5_000
 _LARGE_NONZEROS = 20_000
 _FIRST_ORDER_NONZEROS = 80_000
+#: HiGHS may need so many seconds for each nonzero. With less, a share goes to first-order steps.
+_SLOW_SECONDS, _ROUGH_SHARE = 3e-4, 0.4
+#: The seconds of a dense certificate for each of its bytes.
+_DENSE_SECONDS = 2e-9
 
 
 class LPEngine:
@@ -49,10 +54,16 @@ class LPEngine:
             best.offer(Certificate(y=self._duals_of_empty_rows(), infeasible=True))
             best.offer(Certificate(y=np.zeros(len(self.problem.lower))), np.zeros(0))
             return Status.CONVERGED
+        is_large = self.lp.matrix.nnz > _LARGE_NONZEROS
+        if is_large and limits.remaining < _SLOW_SECONDS * self.lp.matrix.nnz:
+            self._offer_rough()
         for options in self._attempts():
             limits.check()
             solver = highs.load(self.lp, **options, **self._limit_options())
-            highs.run(solver, limits.reason_to_stop)
+            if is_large:
+                highs.run_or_leave(solver, limits)
+            else:
+                highs.run(solver, limits.reason_to_stop)
             status, info = solver.getModelStatus(), solver.getInfo()
             counts = (
                 info.simplex_iteration_count,
@@ -69,7 +80,7 @@ class LPEngine:
                 continue
             is_optimal, estimate = status == highs.ModelStatus.kOptimal, self._estimate(solver)
             if solver.getSolution().dual_valid:
-                self._offer(solver, is_optimal, is_rough="kkt_tolerance" in options)
+                self._offer(solver, is_optimal, estimate, is_rough="kkt_tolerance" in options)
             if is_optimal and best.has_converged(estimate):
                 return Status.CONVERGED
             if status == highs.ModelStatus.kTimeLimit:
@@ -77,6 +88,13 @@ class LPEngine:
             if status == highs.ModelStatus.kIterationLimit:
                 return Status.ITERATION_LIMIT
         return limits.reason_to_stop() or Status.STALLED
+
+    def _offer_rough(self) -> None:
+        """HiGHS has no duals to give when a limit stops it early."""
+        if not len(self.matrices):
+            limits, tol = self.best.limits.share(_ROUGH_SHARE), self.request.tol
+            for certificate, x in rough.on_lifted(self.problem, self.lifted, limits, tol):
+                self.best.offer(certificate, x)
 
     def _attempts(self) -> Iterator[dict[str, Any]]:
         """HiGHS options that suit the LP, each more exact and slower than the one before."""
@@ -88,7 +106,6 @@ class LPEngine:
             and not len(self.matrices)
             and has_products
         ):
-            # HiGHS has no duals to give when a limit stops it early.
             self._offer_dense(None, None, is_rough=True)
             is_assignment = self._subproblems.assignment is not None
             if is_assignment or nonzeros > _FIRST_ORDER_NONZEROS:
@@ -122,27 +139,37 @@ class LPEngine:
         violation = np.clip(activity, self.lp.row_lower, self.lp.row_upper) - activity
         return self._unit * float(self.lp.cost @ point + row_duals(solver, self.lp) @ violation)
 
-    def _offer(self, solver: Any, is_optimal: bool, *, is_rough: bool) -> None:
+    def _offer(self, solver: Any, is_optimal: bool, estimate: float, *, is_rough: bool) -> None:
         x = np.clip(solver.getSolution().col_value[: self.problem.size], 0, 1)
         duals = duals_with_margin(
             solver, self.lp, self._other_columns[: len(self._other_columns) * is_optimal]
         )
-        self._prove(self._certificate(self._unit * duals), x, is_rough=is_rough or not is_optimal)
+        self._prove(
+            self._certificate(self._unit * duals), x, estimate, is_rough=is_rough or not is_optimal
+        )
 
     def _offer_infeasibility(self) -> None:
         duals = infeasibility_duals(self.lp, self._other_columns, self.best.limits.remaining)
-        self._prove(replace(self._certificate(duals), infeasible=True), None, is_rough=False)
+        self._prove(
+            replace(self._certificate(duals), infeasible=True), None, np.inf, is_rough=False
+        )
 
     def _certificate(self, duals: Array) -> Certificate:
         return certificate_from_duals(self.problem, self.lifted, self.matrices, self._scale * duals)
 
-    def _prove(self, certificate: Certificate, x: Array | None, *, is_rough: bool) -> None:
+    def _prove(
+        self, certificate: Certificate, x: Array | None, estimate: float, *, is_rough: bool
+    ) -> None:
         if certificate.M is not None and not self._is_enumerable:
             self._offer_dense(without_matrices(self.problem, certificate), x, is_rough=is_rough)
-        elif self.plan.network or (is_rough and self._is_dense):
+        elif self._is_dense and (self.plan.network or is_rough):
             self._offer_dense(certificate, x, is_rough=is_rough)
         else:
-            self.best.offer(certificate, x)
+            best = self.best
+            is_short = not best.offer(certificate, x) >= estimate - best.allowed_gap(estimate)
+            has_time = _DENSE_SECONDS * dense_bytes(self.problem) < best.limits.remaining + 0.4
+            if self.plan.network and is_short and has_time:
+                self._offer_dense(certificate, x, is_rough=is_rough)
 
     def _offer_dense(self, start: Certificate | None, x: Array | None, *, is_rough: bool) -> None:
         """Repair the multipliers, and add those that rule out a network's zero products."""
@@ -158,13 +185,12 @@ class LPEngine:
 
     @property
     def _is_dense(self) -> bool:
-        """Whether a matrix of order m takes no more memory than the LP."""
-        return 8 * DENSE_COPIES * self.problem.size**2 <= BYTES_PER_NONZERO * self.lp.matrix.nnz
+        """Whether dense multipliers take no more memory than the LP."""
+        return dense_bytes(self.problem) <= BYTES_PER_NONZERO * self.lp.matrix.nnz
 
     @cached_property
     def _subproblems(self) -> Subproblems:
-        needed = 8 * DENSE_COPIES * self.problem.size**2
-        check_memory(needed, self.request.max_memory, "The certificate")
+        check_memory(dense_bytes(self.problem), self.request.max_memory, "The certificate")
         plan = self.plan
         return Subproblems(self.problem, plan.network, plan.zero_products, self.best.limits)
 

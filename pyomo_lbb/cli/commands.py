@@ -4,10 +4,12 @@ import math
 import multiprocessing
 import signal
 import sys
+import time
 from argparse import Namespace
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import nullcontext
 from dataclasses import asdict, dataclass, replace
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -18,8 +20,10 @@ import pyomo_lbb as lbb
 from pyomo_lbb.errors import printable
 from pyomo_lbb.model.bqp import problem_of
 from pyomo_lbb.modeling.model_files import check_model_path, write_model
+from pyomo_lbb.support import compiler
 from pyomo_lbb.support.checks import check_counts
 from pyomo_lbb.support.files import check_writable
+from pyomo_lbb.support.kernels import is_compiler_on
 from pyomo_lbb.support.terminal import bound_text
 
 
@@ -147,6 +151,19 @@ def compare(options: Namespace) -> Report:
     errors = [record["error"] for record in study.records]
     failure = f"Every run failed, the first with: {errors[0]}" if all(errors) else ""
     return Report({"rows": study.records}, repr(study).split("\n"), failure)
+
+
+def compile(options: Namespace) -> Report:
+    if not is_compiler_on():
+        raise lbb.OptionError("NUMBA_DISABLE_JIT is set, so nothing can be compiled. Unset it.")
+    from pyomo_lbb.support.numba_cache import is_shared
+
+    start, kernels = time.perf_counter(), [*chain(*map(compiler.kernels_of, compiler.MODULES))]
+    if not all(is_shared(kernel.dispatcher) for kernel in kernels):
+        raise lbb.OptionError("No folder for the cache is writable. Name one in NUMBA_CACHE_DIR.")
+    compiler.compile_all()
+    fields = {"kernels": len(kernels), "seconds": time.perf_counter() - start}
+    return Report(fields, [f"{len(kernels)} kernels ready after {fields['seconds']:.1f} s"])
 
 
 def _workers(jobs: int) -> Any:

@@ -1,6 +1,7 @@
 """The command's arguments. This imports no numerics, so that ``--help`` is quick."""
 
 from argparse import ArgumentParser, ArgumentTypeError, RawDescriptionHelpFormatter
+from itertools import zip_longest
 from typing import Any, NoReturn
 
 from pyomo_lbb.support.choices import BOUND_METHODS, ENGINES, FORMATS, LP_METHODS, SOLVE_ENGINES
@@ -16,6 +17,7 @@ _COMMANDS = {
         "Run instances by methods by solvers, for a table and plots.",
         "*.dat --methods gl rlt1 dnn --csv study.csv --plot gaps.png",
     ),
+    "compile": ("Compile every kernel now, as for an image or a cluster.", ""),
 }
 
 
@@ -33,7 +35,9 @@ class _Parser(ArgumentParser):
 
 
 def build_parser() -> ArgumentParser:
-    examples = {name: f"  pyomo-lbb {name} {text}" for name, (_, text) in _COMMANDS.items()}
+    examples = {
+        name: f"  pyomo-lbb {name} {text}".rstrip() for name, (_, text) in _COMMANDS.items()
+    }
     parser = _Parser(
         prog="pyomo-lbb",
         description="Certified bounds and exact solutions for binary quadratic problems.",
@@ -42,13 +46,15 @@ def build_parser() -> ArgumentParser:
     parser.add_argument("--version", action="version", version=f"%(prog)s {VERSION}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     declarations = _bound, _verify, _solve, _relax, _linearize, _compare
-    for (name, (summary, _)), declare in zip(_COMMANDS.items(), declarations):
+    for (name, (summary, _)), declare in zip_longest(_COMMANDS.items(), declarations):
         epilog = f"example:\n{examples[name]}"
         command = commands.add_parser(name, help=summary, description=summary, epilog=epilog)
         add = command.add_argument
-        add("file", metavar="FILE", nargs="+" if name == "compare" else None, help="an instance")
-        declare(add)
-        add("--format", choices=FORMATS, help="where the extension does not tell it")
+        if declare:
+            count = "+" if name == "compare" else None
+            add("file", metavar="FILE", nargs=count, help="an instance")
+            declare(add)
+            add("--format", choices=FORMATS, help="where the extension does not tell it")
         add("--json", action="store_true", help="print one JSON object and nothing else")
     return parser
 

@@ -9,7 +9,7 @@ A cut is one line of an integer table, of either kind:
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -67,7 +67,5 @@ class Separator(NamedTuple):
     name: str
     #: The most violated cuts of one family, and no more than the given number for each binary.
     separate: Callable[[Moments, float], Array]
-    #: The kernels that it runs, which may have to be compiled first.
-    kernels: tuple[Any, ...] = ()
     #: Whether it sits out the first rounds at the root, while cheaper cuts still abound.
     waits: bool = False

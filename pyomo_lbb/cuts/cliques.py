@@ -8,7 +8,7 @@ import numpy as np
 
 from pyomo_lbb.cuts import Moments, Separator, no_cuts
 from pyomo_lbb.support.arrays import Array, smallest
-from pyomo_lbb.support.kernels import Kernel
+from pyomo_lbb.support.kernels import kernel
 
 #: A cut is wanted if ``(b'y)^2`` is below this.
 _WANTED_BELOW = 0.98
@@ -26,7 +26,7 @@ def _as_cuts(vertices: Array, signs: Array) -> Array:
     return cuts
 
 
-@Kernel
+@kernel("f4[2], f4[3]")
 def _worst_triangles(Y: Array, values: Array) -> None:
     """For each pair i < j, the least sum of three signed entries over all third vertices."""
     for i in range(len(Y)):
@@ -57,7 +57,7 @@ def _separate_triangles(moments: Moments, share: float) -> Array:
     return _as_cuts(np.c_[i, j, k], signs)[(k != i) & (k != j)]
 
 
-@Kernel
+@kernel("f4[2], i4[2], i4[2], f8[1]")
 def _improve_cliques(Y: Array, vertices: Array, signs: Array, values: Array) -> None:
     """Fill each line up from its first members, and exchange members while ``b'Yb`` falls."""
     order, size = len(Y), vertices.shape[1]
@@ -111,8 +111,8 @@ def _larger_cliques(size: int) -> Separator:
         _improve_cliques.for_order(len(Y))(Y, vertices, signs, values)
         return _as_cuts(vertices[values < _WANTED_BELOW], signs[values < _WANTED_BELOW])
 
-    return Separator(f"cliques of {size}", separate, (_improve_cliques,), waits=True)
+    return Separator(f"cliques of {size}", separate, waits=True)
 
 
-TRIANGLES = Separator("triangles", _separate_triangles, (_worst_triangles,))
+TRIANGLES = Separator("triangles", _separate_triangles)
 PENTAGONS, HEPTAGONS = _larger_cliques(5), _larger_cliques(7)

@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from pyomo_lbb.support.arrays import Array, Sparse, from_entries
-from pyomo_lbb.support.kernels import Kernel
+from pyomo_lbb.support.kernels import kernel
 
 #: Each edge is this much longer, so that short cycles win ties.
 _TOLL, _LEAST_VIOLATION = 1e-4, 5e-3
@@ -28,7 +28,7 @@ def doubled_graph(ends: Array, y: Array, order: int) -> Sparse:
     )
 
 
-@Kernel
+@kernel("i8[1], i8[1], i8[1], f8[1], i8[1], i8[1], i8[1], i8[1]")
 def _shortest_cycles(
     starts: Array, heads: Array, edges: Array, y: Array, sources: Array,
     cycle_starts: Array, members: Array, signs: Array,
@@ -76,9 +76,6 @@ def _shortest_cycles(
                         distance[head], before[head], by_edge[head] = total, copy, edges[k]
                         heapq.heappush(heap, (total, head))
     return count
-
-
-KERNELS = (_shortest_cycles,)
 
 
 def violated_cycles(ends: Array, y: Array, order: int, sources: Array) -> Sparse:

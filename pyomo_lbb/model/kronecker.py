@@ -26,10 +26,12 @@ class Kronecker:
         return len(self.flow)
 
     @property
+    def products(self) -> int:
+        return int(np.count_nonzero(self.flow)) * int(np.count_nonzero(self.distance))
+
+    @property
     def expansion_bytes(self) -> float:
-        return _BYTES_PER_PRODUCT * float(
-            np.count_nonzero(self.flow) * np.count_nonzero(self.distance)
-        )
+        return float(_BYTES_PER_PRODUCT * self.products)
 
     def expanded(self) -> Sparse:
         if self.expansion_bytes > default_limit():

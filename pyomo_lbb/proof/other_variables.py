@@ -9,10 +9,14 @@ from fractions import Fraction
 
 import numpy as np
 
-from pyomo_lbb.model.problem import Problem
+from pyomo_lbb.model.problem import OtherVariables, Problem
 from pyomo_lbb.support.arrays import Array, entry_rows
+from pyomo_lbb.support.rounding import EPS
 
 _MAX_ROUNDS = 100
+#: Past this many entries, exact arithmetic is kept for the variables that need it.
+_MANY_ENTRIES = 5000
+_UNDERFLOW = 1e-280
 
 
 def least_cost_of_others(problem: Problem, weight: int, y: Array) -> float:
@@ -22,17 +26,20 @@ def least_cost_of_others(problem: Problem, weight: int, y: Array) -> float:
         return 0.0
     if not np.isfinite(y).all():
         return -math.inf
-    reduced = [weight * Fraction(cost) for cost in others.cost.tolist()]
-    columns, multiplier = others.columns, y[entry_rows(others.columns)]
-    for entry in np.flatnonzero(multiplier).tolist():
-        reduced[columns.indices[entry]] -= Fraction(multiplier[entry]) * Fraction(
-            columns.data[entry]
-        )
     doubts = np.zeros(len(others))
     if (growth := problem.row_check.growth) is not None:
         doubts[others.integer] = 2 * (np.abs(y) @ growth)[-others.integer.sum() :]
-    total, derived = Fraction(0), None
-    for index, (cost, doubt) in enumerate(zip(reduced, map(Fraction, doubts.tolist()))):
+    is_done, total, derived = np.zeros(len(others), bool), Fraction(0), None
+    if others.columns.nnz > _MANY_ENTRIES:
+        is_done, total = _in_floats(others, weight, y, doubts == 0)
+    reduced = {k: weight * Fraction(others.cost[k]) for k in np.flatnonzero(~is_done).tolist()}
+    columns, multiplier = others.columns, y[entry_rows(others.columns)]
+    for entry in np.flatnonzero(multiplier * ~is_done[columns.indices]).tolist():
+        reduced[columns.indices[entry]] -= Fraction(multiplier[entry]) * Fraction(
+            columns.data[entry]
+        )
+    for index, cost in reduced.items():
+        doubt = Fraction(doubts[index])
         # ``cost u - doubt |u|`` is concave, so it is least at an end that it falls towards.
         values = []
         for is_upper, slope in ((False, -cost - doubt), (True, cost - doubt)):
@@ -45,6 +52,23 @@ def least_cost_of_others(problem: Problem, weight: int, y: Array) -> float:
                 values.append(cost * Fraction(end) - doubt * abs(Fraction(end)))
         total += min(values, default=0)
     return float(total) if abs(total) < 1e300 else -math.inf
+
+
+def _in_floats(
+    others: OtherVariables, weight: int, y: Array, allowed: Array
+) -> tuple[Array, Fraction]:
+    """The variables for which an interval around the reduced cost will do, and their bound."""
+    columns = others.columns
+    reduced, magnitude = weight * others.cost - y @ columns, np.abs(y) @ abs(columns)
+    depth = np.bincount(columns.indices, minlength=len(others)) + 4
+    error = depth * EPS * (magnitude + np.abs(others.cost)) + _UNDERFLOW * (magnitude > 0)
+    slopes = reduced - error, reduced + error
+    least = np.minimum(
+        *(s * np.where(s > 0, others.lower, np.where(s, others.upper, 0)) for s in slopes)
+    )
+    is_done = allowed & (np.abs(least) < 1e300 / len(others))
+    terms = least[is_done]
+    return is_done, Fraction(math.fsum(terms) - 4 * EPS * np.abs(terms).sum())
 
 
 def _derived_bounds(problem: Problem) -> tuple[Array, Array]:

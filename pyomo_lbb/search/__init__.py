@@ -1,1 +1,1 @@
-"""From bounds to optima: branch and bound, and the handover to a MILP solver."""
+"""From bounds to optima: methods that can be paused, and the scheduler that gives them turns."""

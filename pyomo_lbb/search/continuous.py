@@ -35,6 +35,8 @@ class ContinuousPart:
         self._matrix = others.columns[self._rows][:, self._columns]
         self._cost = others.cost[self._columns]
         self._bounds = others.lower[self._columns], others.upper[self._columns]
+        #: About the seconds of one completion.
+        self.work = 3e-4 + bool(len(self._columns)) * (3e-3 + 4e-6 * self._matrix.nnz)
 
     def completed(self, point: Array, seconds: float = math.inf) -> Completion:
         """``point`` has whole values for the integers. Its other values are replaced."""

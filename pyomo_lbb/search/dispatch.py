@@ -7,12 +7,16 @@ from typing import Any
 import numpy as np
 
 from pyomo_lbb.backends import highs
-from pyomo_lbb.errors import warn
+from pyomo_lbb.bounds.dispatch import has_ray
+from pyomo_lbb.bounds.trivial import trivial_certificates
+from pyomo_lbb.errors import OptionError, warn
 from pyomo_lbb.model.problem import Problem
+from pyomo_lbb.proof.verify import proved_minimum
 from pyomo_lbb.reductions.contraction import contracted
 from pyomo_lbb.reductions.presolve import Presolved, presolve
-from pyomo_lbb.search import routes
-from pyomo_lbb.search.milp.handover import has_safe_rows
+from pyomo_lbb.search import methods
+from pyomo_lbb.search.components import Components, component_labels
+from pyomo_lbb.search.scheduler import Scheduler
 from pyomo_lbb.search.settings import Settings
 from pyomo_lbb.search.solve_result import SolveResult
 from pyomo_lbb.search.state import SearchState
@@ -21,6 +25,9 @@ from pyomo_lbb.support.limits import Limits, Stop
 from pyomo_lbb.support.progress import Status
 from pyomo_lbb.support.rounding import EPS, sum_rounded_down
 from pyomo_lbb.support.threads import blas_threads
+
+#: Up to this many binaries, a problem is solved sooner than it is split or contracted.
+TINY_SIZE = 16
 
 
 def compute_optimum(
@@ -69,7 +76,7 @@ def compute_optimum(
 
 def _with_contraction(done: Presolved, search: SearchState) -> Presolved:
     """It is no step of the presolve that certificates record, since binaries change places."""
-    if done.problem.size <= routes.ALWAYS_SEARCHED or not (result := contracted(done.problem)):
+    if done.problem.size <= TINY_SIZE or not (result := contracted(done.problem)):
         return done
     if result.cost_error > max(1e-3 * search.step, 1e-7 * search.ordinary):  # as beside a penalty
         return done
@@ -80,7 +87,7 @@ def _with_contraction(done: Presolved, search: SearchState) -> Presolved:
 
 def _ended(search: SearchState) -> Status:
     try:
-        return routes.run(search)
+        return _run(search)
     except Stop as stop:
         return stop.status
     except KeyboardInterrupt:
@@ -89,11 +96,65 @@ def _ended(search: SearchState) -> Status:
         return Status.MEMORY_LIMIT
 
 
+def _run(search: SearchState) -> Status:
+    """A limit raises ``Stop``."""
+    problem = search.problem
+    _bound_trivially(search)
+    if has_ray(problem, search.limits):
+        return _if_feasible(search)
+    if (
+        search.settings.engine != "highs"
+        and problem.size > TINY_SIZE
+        and not problem.large_assignment
+    ):
+        labels = component_labels(problem)
+        if labels[0].max() > labels[0].min():
+            return Components(search, labels, _schedule).solve()
+    return _schedule(search)
+
+
+def _bound_trivially(search: SearchState) -> None:
+    problem = search.problem
+    search.raise_bound(max(proved_minimum(problem, c) for c in trivial_certificates(problem)))
+
+
+def _if_feasible(search: SearchState) -> Status:
+    """A problem that has a ray is unbounded as soon as it has a point."""
+    if search.x is None:
+        problem, limits = search.problem.without_costs(), search.limits.share(1)
+        inner = SearchState(problem, search.settings, limits, search.statistics)
+        status = _run(inner)
+        search.engine, search.nodes, search.obstacle = inner.engine, inner.nodes, inner.obstacle
+        if inner.x is None:
+            return status
+    return Status.UNBOUNDED
+
+
+def _schedule(search: SearchState) -> Status:
+    problem, engine = search.problem, search.settings.engine
+    if search.dual_bound == -math.inf:
+        _bound_trivially(search)
+    if engine == "branch_and_bound" and problem.size and problem.others.integer.any():
+        name = problem.others.names[int(problem.others.integer.argmax())]
+        raise OptionError(
+            f"engine='branch_and_bound' does not take the general integer {name!r}. Use "
+            "engine='auto'."
+        )
+    if not problem.size + len(problem.others):
+        search.raise_bound(search.offer_integers(np.zeros(0)))
+        return search.verdict
+    if engine == "highs" or not problem.size:
+        engine = search.engine = "highs"
+    kept = [kind for kind in methods.METHODS if engine == "auto" or kind.engine in (engine, None)]
+    return Scheduler(search, kept).run()
+
+
 def _solve_reduced(search: SearchState, done: Presolved) -> Status | None:
     """None if the answer does not stand up in the original problem, which is then solved itself."""
     problem, offset = search.problem, search.problem.sign * done.problem.constant
     reduced = replace(done.problem, constant=done.problem.constant + problem.constant)
-    if not has_safe_rows(reduced):
+    # A row may have taken on so much rounding that it could hide a wrong point.
+    if (reduced.row_uncertainty > 1e-6 * reduced.row_check.smallest).any():
         return None
     inner = SearchState(reduced, search.settings, search.limits, search.statistics)
     inner.reductions, inner.history = done.summary, search.history

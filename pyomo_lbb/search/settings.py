@@ -2,9 +2,13 @@
 
 from concurrent.futures import Executor
 from dataclasses import dataclass
+from functools import cached_property
 
 from pyomo_lbb.support.checks import check_choice, check_counts, check_executor, check_range
 from pyomo_lbb.support.choices import SOLVE_ENGINES
+from pyomo_lbb.support.threads import processors
+
+_MOST_BY_DEFAULT = 16
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -26,3 +30,10 @@ class Settings:
         check_range("max_node_memory", self.max_node_memory, 1)
         check_counts(max_nodes=self.max_nodes, threads=self.threads)
         check_executor(self.executor)
+
+    @cached_property
+    def processors(self) -> int:
+        """Those of this machine. With an executor, ``threads`` counts its workers instead."""
+        if self.executor is not None:
+            return 1
+        return self.threads or min(processors(), _MOST_BY_DEFAULT)

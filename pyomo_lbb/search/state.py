@@ -2,6 +2,7 @@
 
 import copy
 import math
+import time
 from functools import cached_property
 
 import numpy as np
@@ -47,21 +48,47 @@ class SearchState:
         self._gap_at_zero = (
             0.0 if self.step else min(_ZERO_GAP * min(largest, 1), _ZERO_SHARE * self.ordinary)
         )
-        self._is_settling = False
+        self.is_settling = False
+        #: The best bound before it was rounded, which shows progress between two steps.
+        self.own_bound = -math.inf
+        #: Binary points from relaxations, for the local searches to start from.
+        self.starts: list[Array] = []
+        self._new_starts: list[Array] = []
+        self._tried: set[bytes] = set()
+        #: In a method's view: all the work that it expects to take, if it can tell.
+        self.foretold_work = math.inf
+        #: Whether the scheduler lets it use the workers, and how many of them it keeps busy.
+        self.may_share, self.busy_workers = False, 0
         #: What rounding in presolve may have added to the optimum. Reports take it off the bound.
         self.presolve_error = 0.0
 
-    def anew(self, settings: Settings, limits: Limits) -> "SearchState":
-        """A search of the same problem that knows its costs, but no point and no bound."""
+    def view(self, limits: Limits, settings: Settings | None = None) -> "SearchState":
+        """The same search for one method, with a bound, nodes and accounts of its own."""
         other = copy.copy(self)
-        other.settings, other.limits, other.statistics, other.history = (
-            settings,
-            limits,
-            Statistics(),
-            [],
-        )
-        other.x, other.primal_bound, other.dual_bound, other.nodes = None, math.inf, -math.inf, 0
+        other.limits, other.settings = limits, settings or self.settings
+        other.statistics = Statistics(getattr(limits, "own_seconds", time.perf_counter))
+        other.history, other.nodes, other.starts, other._new_starts = [], 0, [], []
+        other._tried = set()
         return other
+
+    def forget(self) -> None:
+        """Keep only what depends on the problem alone."""
+        self.x, self.primal_bound, self.is_settling = None, math.inf, False
+        self.dual_bound = self.own_bound = -math.inf
+
+    def learn_from(self, shared: "SearchState") -> None:
+        if shared.primal_bound <= self.primal_bound:
+            self.x, self.primal_bound = shared.x, shared.primal_bound
+            self.raise_bound(self.own_bound)
+            self.dual_bound = min(self.dual_bound, self.primal_bound)
+        self.starts = shared.starts[:]
+
+    def add_start(self, x: Array) -> None:
+        self._new_starts.append(x)
+
+    def take_new_starts(self) -> list[Array]:
+        starts, self._new_starts = self._new_starts, []
+        return starts
 
     @property
     def allowed_gap(self) -> float:
@@ -91,13 +118,13 @@ class SearchState:
     @property
     def target_gap(self) -> float:
         """The gap that the search aims at. A penalty in the objective must not hide other costs."""
-        if self.settings.rel_gap is not None or self._is_settling or self.x is None:
+        if self.settings.rel_gap is not None or self.is_settling or self.x is None:
             return max(self.allowed_gap, self.settings.abs_gap)
         finest = max(_ORDINARY_SHARE * self.ordinary, _LEAST_REL_GAP * abs(self.primal_bound))
         return max(self.settings.abs_gap, min(self._usual_gap, finest))
 
     def settle_for_allowed_gap(self) -> None:
-        self._is_settling = True
+        self.is_settling = True
 
     @property
     def cutoff(self) -> float:
@@ -146,13 +173,24 @@ class SearchState:
     def offer_integers(self, point: Array) -> float:
         """Offer the best point with these integers. Return a bound on the cost of all such."""
         best, doubt = self._continuous.completed(point, self.limits.remaining + 0.2)
+        if best is not None:
+            self.offer(best)
+        self.limits.spend(self._continuous.work)
         if best is None:
             return -math.inf if doubt else math.inf
-        self.offer(best)
         return self._cost(best) - doubt
+
+    def offer_binaries(self, x: Array) -> None:
+        """Where there are no general integers."""
+        if not len(self.problem.others):
+            self.offer(x)
+        elif (key := x.astype(bool).tobytes()) not in self._tried:
+            self._tried.add(key)
+            self.offer_integers(np.r_[x, np.zeros(len(self.problem.others))])
 
     def raise_bound(self, bound: float) -> None:
         """``bound`` holds for all points that are better than the incumbent."""
+        self.own_bound = max(self.own_bound, bound)
         if self.step and math.isfinite(bound):
             blur = self._blur_at(bound)
             steps = (bound - blur) / self.step

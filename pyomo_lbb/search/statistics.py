@@ -1,8 +1,9 @@
 """What each part of a search cost and gained."""
 
+import math
 import time
 from collections import Counter, defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 
@@ -16,21 +17,32 @@ class Account:
     gains: Counter[str] = field(default_factory=Counter)
 
 
+@dataclass
+class _Method:
+    work: float = 0.0
+    seconds: float = 0.0
+    bound: float | None = None
+    points: int = 0
+    nodes: int = 0
+
+
 class Statistics:
-    def __init__(self) -> None:
+    def __init__(self, clock: Callable[[], float] = time.perf_counter) -> None:
+        self._clock = clock
+        self._methods: dict[str, _Method] = defaultdict(_Method)
         self._accounts: dict[str, Account] = defaultdict(Account)
         self._running: list[Account] = []
 
     @contextmanager
     def timing(self, part: str) -> Iterator[None]:
         """The time of a part does not include that of the parts that it calls."""
-        account, start = self._accounts[part], time.perf_counter()
+        account, start = self._accounts[part], self._clock()
         account.calls += 1
         self._running.append(account)
         try:
             yield
         finally:
-            seconds = time.perf_counter() - start
+            seconds = self._clock() - start
             self._running.pop().seconds += seconds
             for caller in self._running[-1:]:
                 caller.seconds -= seconds
@@ -46,7 +58,35 @@ class Statistics:
             own.calls, own.seconds = own.calls + account.calls, own.seconds + account.seconds
             own.gains.update(account.gains)
 
+    def add_method(
+        self, name: str, work: float, seconds: float, bound: float | None, points: int, nodes: int
+    ) -> None:
+        """A method that ran on several components has no one bound."""
+        bound, own = None if name in self._methods else bound, self._methods[name]
+        self._methods[name] = _Method(
+            own.work + work, own.seconds + seconds, bound, own.points + points, own.nodes + nodes
+        )
+
     def lines(self) -> list[str]:
+        return self._method_lines() + self._part_lines()
+
+    def _method_lines(self) -> list[str]:
+        total = sum(method.work for method in self._methods.values()) or 1.0
+        rows = [
+            (
+                name,
+                f"{m.work / total:.0%}",
+                f"{m.seconds:.2f}",
+                "-" if m.bound is None or math.isinf(m.bound) else f"{m.bound:z.8g}",
+                str(m.points),
+                str(m.nodes),
+            )
+            for name, m in self._methods.items()
+        ]
+        header = "method", "work", "seconds", "bound", "points", "nodes"
+        return table(header, rows, text_columns=1) if rows else []
+
+    def _part_lines(self) -> list[str]:
         rows = [
             (
                 name,

@@ -5,6 +5,7 @@ colours (McKay and Piperno, "Practical graph isomorphism, II", 2014). The search
 so it may miss one. Each that it finds is checked against the data, exactly.
 """
 
+import copy
 from collections.abc import Callable
 
 import numpy as np
@@ -30,10 +31,21 @@ class Symmetry:
         # Sums of integers wrap around, and do not depend on their order.
         self._hashed.data = random.integers(2**62, size=self._graph.nnz + 1)[self._graph.data]
         self._tokens = random.integers(2**62, size=len(self._colours) + 1)
+        self._is_trivial: bool | None = None
+
+    def is_trivial(self, check_time: Callable[[], None]) -> bool:
+        """Whether no two binaries are found to be exchanged."""
+        if self._is_trivial is None:
+            labels = self.orbits(np.zeros(self._size, bool), check_time)
+            self._is_trivial = bool((labels == np.arange(self._size)).all())
+        return self._is_trivial
 
     def orbits(self, is_one: Array, check_time: Callable[[], None]) -> Array:
         """A label for each binary, shared by those that a symmetry keeping ``is_one`` exchanges."""
-        self._work, failures, size = 0.0, 0, self._size
+        return copy.copy(self)._orbits(is_one, check_time)  # each call counts its own work
+
+    def _orbits(self, is_one: Array, check_time: Callable[[], None]) -> Array:
+        failures, size = 0, self._size
         start = 2 * self._colours + np.pad(is_one, (0, len(self._colours) - size))
         colours, labels = self._refined(start), np.arange(size)
         for colour in np.flatnonzero(np.bincount(colours[:size]) > 1):

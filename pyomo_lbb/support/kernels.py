@@ -1,57 +1,124 @@
-"""Loops that Numba compiles on first use. Numba itself is not imported until then."""
+"""Loops that Numba compiles, in other processes where someone has better things to do meanwhile.
 
-import glob
+Numba itself is not imported until a kernel is needed.
+"""
+
 import os
-import sys
-from collections.abc import Callable
+import re
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import cached_property
-from pathlib import Path
 from typing import Any
 
+import numpy as np
+
+from pyomo_lbb.support import compiler
+
 MAX_INTERPRETED_ORDER = 9
+_FAST_MATH = {"contract", "reassoc", "nsz", "arcp"}
+
+
+class _Thread(threading.local):
+    #: What this thread does while a kernel is being compiled. It is told whether one ever will be.
+    wait: Callable[[bool], None] | None = None
+    #: The time that it has spent on loading kernels.
+    seconds = 0.0
+
+
+_THREAD = _Thread()
 
 
 class Kernel:
-    """A function of arrays and numbers that also runs as it stands.
+    """A function of arrays and numbers. It may call the plain functions of its own module.
 
-    It may call the plain functions of its own module, but no other kernel.
+    In ``signature``, ``f8[2]`` is a contiguous matrix of ``float64``. The type ``real`` stands for
+    that of the first argument, which may be ``float32`` or ``float64``.
     """
 
-    def __init__(self, function: Callable[..., Any], compile_seconds: float = 2.0) -> None:
-        self.interpreted, self.compile_seconds = function, compile_seconds
+    def __init__(self, function: Callable[..., Any], signature: str, **options: Any) -> None:
+        self.interpreted, self._options = function, options or {"fastmath": _FAST_MATH}
+        spelled = re.sub(r"\[(\d)\]", lambda m: f"[{':, ' * (int(m[1]) - 1)}::1]", signature)
+        self.precisions = ("f4", "f8") if "real" in signature else ("",)
+        self._signatures = {p: f"({spelled.replace('real', p)},)" for p in self.precisions}
+        self._loaded: set[str] = set()
 
     def __call__(self, *arguments: Any) -> Any:
-        return self._compiled(*arguments)
+        if len(self._loaded) < len(self.precisions):
+            self._await(self._precision(arguments[0].dtype))
+        return self.dispatcher(*arguments)
 
     def for_order(self, order: int) -> Callable[..., Any]:
         """A tiny matrix never waits for the compiler."""
         return self.interpreted if order <= MAX_INTERPRETED_ORDER else self
 
+    def is_ready(self, dtype: Any = float) -> bool:
+        """Whether it can run without compiling. If not, the compiler is set to work on it."""
+        if not (is_ready := self._load(self._precision(dtype))):
+            compiler.request(self.interpreted.__module__)
+        return is_ready
+
+    def is_cached(self) -> bool:
+        return all(map(self._load, self.precisions))
+
+    def compile(self, precision: str) -> None:
+        """Here and now, unless the disk cache has it."""
+        if is_compiler_on():
+            self.dispatcher.compile(self._signatures[precision])
+        self._loaded.add(precision)
+
     @cached_property
-    def _compiled(self) -> Any:
+    def dispatcher(self) -> Any:
         from pyomo_lbb.support.numba_cache import compiled
 
-        return compiled(self.interpreted, fastmath={"contract", "reassoc", "nsz", "arcp"})
+        return compiled(self.interpreted, **self._options)
 
-    @property
-    def is_cached(self) -> bool:
-        if self._compiled.signatures:
-            return True
-        source = Path(sys.modules[self.interpreted.__module__].__file__ or "")
-        folder = glob.escape(self._compiled.stats.cache_path or "")
-        files = glob.glob(f"{folder}/{source.stem}.{self.interpreted.__name__}-*.nbi")
-        return any(os.stat(file).st_mtime >= source.stat().st_mtime for file in files)
+    def _precision(self, dtype: Any) -> str:
+        return self.precisions[0 if np.dtype(dtype) == np.float32 else -1]
+
+    def _load(self, precision: str) -> bool:
+        if precision not in self._loaded and is_compiler_on():
+            start = time.perf_counter()
+            from pyomo_lbb.support.numba_cache import load
+
+            if load(self.dispatcher, self._signatures[precision]):
+                self._loaded.add(precision)
+            _THREAD.seconds += time.perf_counter() - start
+        return precision in self._loaded
+
+    def _await(self, precision: str) -> None:
+        while not self._load(precision) and _THREAD.wait:
+            if not is_compiler_on():
+                _THREAD.wait(False)
+                return
+            from pyomo_lbb.support.numba_cache import is_shared
+
+            if not (is_shared(self.dispatcher) and compiler.request(self.interpreted.__module__)):
+                break
+            _THREAD.wait(True)
+        if precision not in self._loaded and is_compiler_on():
+            self.compile(precision)
 
 
-def long_kernel(function: Callable[..., Any]) -> Kernel:
-    """One that takes four times as long to compile."""
-    return Kernel(function, 8.0)
+def kernel(signature: str, **options: Any) -> Callable[[Callable[..., Any]], Kernel]:
+    return lambda function: Kernel(function, signature, **options)
 
 
-def are_ready(seconds: float, *kernels: Kernel) -> bool:
-    """Whether there is time to compile those that the disk cache lacks."""
-    if os.environ.get("NUMBA_DISABLE_JIT", "0") != "0":
-        return False
-    if seconds >= sum(kernel.compile_seconds for kernel in kernels):
-        return True
-    return seconds >= sum(kernel.compile_seconds for kernel in kernels if not kernel.is_cached)
+def is_compiler_on() -> bool:
+    return os.environ.get("NUMBA_DISABLE_JIT", "0") in ("0", "")
+
+
+def seconds_of_loading() -> float:
+    """In this thread."""
+    return _THREAD.seconds
+
+
+@contextmanager
+def while_compiling(wait: Callable[[bool], None]) -> Iterator[None]:
+    """Within this, a kernel that is not ready calls ``wait`` until another process has made it."""
+    before, _THREAD.wait = _THREAD.wait, wait
+    try:
+        yield
+    finally:
+        _THREAD.wait = before

@@ -21,6 +21,9 @@ class Stop(Exception):
 
 
 class Limits:
+    #: How often to look at the limits while waiting for something else.
+    POLL_SECONDS = 0.05
+
     def __init__(
         self,
         time_limit: float | None = None,
@@ -31,6 +34,14 @@ class Limits:
         self._limit = math.inf if time_limit is None else time_limit
         self._listeners = [callback] if callback else []
         self._is_interrupted = False
+        #: What has been counted, in seconds of a typical machine.
+        self.work = 0.0
+        #: Whether nothing that the run could still find is wanted.
+        self.is_over = False
+
+    def spend(self, work: float) -> None:
+        """Count work. In a search, this is where a method may be paused."""
+        self.work += work
 
     def listen(self, listener: Callable[[Progress], Any]) -> None:
         self._listeners.append(listener)
@@ -81,11 +92,18 @@ class Limits:
             if is_main and signal.getsignal(signal.SIGINT) is signal.default_int_handler:
                 signal.signal(signal.SIGINT, self._on_signal)
                 stack.callback(signal.signal, signal.SIGINT, signal.default_int_handler)
+            from pyomo_lbb.support.kernels import while_compiling
+
+            stack.enter_context(while_compiling(self._wait_for_kernel))
             if display is not None:
                 from pyomo_lbb.support.terminal import progress_display
 
                 self._listeners.append(stack.enter_context(progress_display(display, self._limit)))
             yield
+
+    def _wait_for_kernel(self, is_coming: bool) -> None:
+        self.check()
+        time.sleep(self.POLL_SECONDS * is_coming)
 
     def _on_signal(self, *_: object) -> None:
         if self._is_interrupted:

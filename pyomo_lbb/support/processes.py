@@ -24,9 +24,30 @@ import signal, sys, types
 signal.signal(signal.SIGINT, signal.SIG_IGN)
 sys.modules["pyomo_lbb"] = package = types.ModuleType("pyomo_lbb")
 package.__path__ = [{folder!a}]
-import numba, {module}, {own} as processes
-processes.serve()
+{code}
 """
+
+
+def start_interpreter(code: str, streams: int) -> subprocess.Popen[bytes] | None:
+    """One that runs ``code`` on one thread, with our modules at hand. None if there can be none."""
+    # An embedded interpreter has no executable, and a frozen application is its own.
+    if sys.executable and not getattr(sys, "frozen", False):
+        with suppress(OSError, RuntimeError):  # the system allows no more
+            code = _START.format(folder=str(Path(__file__).parents[1]), code=code)
+            return subprocess.Popen(
+                [sys.executable, "-P", "-c", code],
+                stdin=streams,
+                stdout=streams,
+                stderr=subprocess.DEVNULL,
+                env={
+                    **os.environ,
+                    **_ONE_THREAD,
+                    "PYTHONPATH": os.pathsep.join(map(str, sys.path)),
+                },
+                start_new_session=True,
+                creationflags=getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0),
+            )
+    return None
 
 
 class Processes(Executor):
@@ -36,25 +57,12 @@ class Processes(Executor):
         self._jobs: SimpleQueue[Any] = SimpleQueue()
         self._started: list[subprocess.Popen[bytes]] = []
         self._ready: set[int] = set()
-        code = _START.format(folder=str(Path(__file__).parents[1]), module=module, own=__name__)
-        # An embedded interpreter has no executable, and a frozen application is its own.
-        for _ in range(count if sys.executable and not getattr(sys, "frozen", False) else 0):
-            with suppress(OSError, RuntimeError):  # the system allows no more
-                process = subprocess.Popen(
-                    [sys.executable, "-P", "-c", code],
-                    stdin=subprocess.PIPE,
-                    stdout=subprocess.PIPE,
-                    stderr=subprocess.DEVNULL,
-                    env={
-                        **os.environ,
-                        **_ONE_THREAD,
-                        "PYTHONPATH": os.pathsep.join(map(str, sys.path)),
-                    },
-                    start_new_session=True,
-                    creationflags=getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0),
-                )
+        code = f"import numba, {module}, {__name__} as processes; processes.serve()"
+        for _ in range(count):
+            if process := start_interpreter(code, subprocess.PIPE):
                 self._started.append(process)
-                threading.Thread(target=self._attend, args=(process,), daemon=True).start()
+                with suppress(RuntimeError):
+                    threading.Thread(target=self._attend, args=(process,), daemon=True).start()
 
     @property
     def is_ready(self) -> bool:

@@ -11,8 +11,7 @@ import pyomo_lbb as lbb
 from pyomo_lbb.backends import highs
 from pyomo_lbb.backends.big_m import tightened
 from pyomo_lbb.backends.lp import LP
-from pyomo_lbb.search.milp import handover
-from tests.support import relaxed, solve_block
+from tests.support import relaxed, solve_block, use_highs_first
 
 
 def model_of(build):
@@ -28,8 +27,7 @@ def model_of(build):
 @pytest.fixture(params=["own search first", "HiGHS first"])
 def route(request, monkeypatch):
     if request.param == "HiGHS first":
-        monkeypatch.setattr(handover, "TINY_INTEGERS", 0)
-        monkeypatch.setattr(handover, "FIRST_TRY_NONZEROS", 0)
+        use_highs_first(monkeypatch)
 
 
 @pytest.mark.parametrize("M", [1e4, 1e7, 1e10, 1e14])

@@ -9,10 +9,8 @@ import pytest
 import scipy.sparse as sp
 
 import pyomo_lbb as lbb
-from pyomo_lbb.search import parts
-from pyomo_lbb.search.heuristics.runner import Heuristics
-from pyomo_lbb.search.node_bounds import enumeration
-from tests.support import optimum, random_problem, sign, solve_block
+from pyomo_lbb.search import methods
+from tests.support import optimum, random_problem, sign, solve_block, use_bare_trees
 
 RELAX = pyo.TransformationFactory("lbb.relax")
 
@@ -85,10 +83,7 @@ def test_those_rows_keep_the_optimum(seed):
 
 @pytest.mark.parametrize("seed", range(4))
 def test_an_ordering_is_solved_by_the_tree_alone(seed, monkeypatch):
-    monkeypatch.setattr(parts, "_TINY", 0)
-    monkeypatch.setattr(enumeration, "LEAF_SIZE", 0)
-    for name in ("_run", "round"):
-        monkeypatch.setattr(Heuristics, name, lambda *_: None)
+    use_bare_trees(monkeypatch, methods.DNNTree)
     pairs, A = list(combinations(range(6), 2)), np.zeros((20, 15))
     for row, (i, j, k) in zip(A, combinations(range(6), 3)):
         row[[pairs.index(pair) for pair in ((i, j), (j, k), (i, k))]] = 1, 1, -1

@@ -93,7 +93,7 @@ def test_the_callers_skew_matrix():
 def test_numpy_and_numba_reach_the_same_bound(monkeypatch):
     problem = lbb.generators.qap(10)
     fused = lbb.bound(problem, "lbb_prime", 1e-3, engine="splitting")
-    monkeypatch.setattr(backend, "_is_compiler_on", lambda: False)
+    monkeypatch.setattr(backend, "is_compiler_on", lambda: False)
     plain = lbb.bound(problem, "lbb_prime", 1e-3, engine="splitting")
     exact = lbb.bound(problem, "lbb_prime", 1e-5, engine="highs")
     assert fused.status == plain.status == exact.status == "converged"

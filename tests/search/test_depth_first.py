@@ -7,7 +7,7 @@ import pytest
 
 import pyomo_lbb as lbb
 from pyomo_lbb.model.bqp import problem_of
-from pyomo_lbb.search import parts, routes
+from pyomo_lbb.search import methods
 from pyomo_lbb.search.depth_first import (
     AT_POINT,
     EXHAUSTED,
@@ -21,9 +21,8 @@ from pyomo_lbb.search.depth_first.choices import ChoiceSearch
 from pyomo_lbb.search.depth_first.conflicts import ConflictSearch
 from pyomo_lbb.search.depth_first.convex import ConvexSearch
 from pyomo_lbb.search.depth_first.knapsack import KnapsackSearch
-from pyomo_lbb.search.heuristics.runner import Heuristics
-from pyomo_lbb.search.node_bounds import depth_first, enumeration
-from tests.support import costs_at, feasible_points, optimum, random_problem, sign
+from pyomo_lbb.search.tree.node_bounds import depth_first
+from tests.support import costs_at, feasible_points, optimum, random_problem, sign, use_bare_trees
 
 SCALES = (1.0, 1e-7, 1e9, np.pi, 0.1)
 
@@ -86,8 +85,7 @@ def points_up_to(cheap, cutoff):
 @pytest.mark.parametrize("seed", range(24))
 def test_a_pass_misses_no_point_up_to_its_cutoff(kind, make, seed):
     problem = make(seed)
-    if not kind.suits(problem_of(problem)):
-        pytest.skip("too many pairs cost")
+    assert kind.suits(problem_of(problem))
     cheap, points = kind(problem_of(problem), 1e8, lambda: False), feasible_points(problem)
     costs = sign(problem) * (costs_at(problem, points) - problem.constant)
     noise = 1e-13 * abs(problem.Q).sum()
@@ -105,11 +103,8 @@ def test_a_pass_misses_no_point_up_to_its_cutoff(kind, make, seed):
 @pytest.fixture
 def passes(monkeypatch):
     """Small problems get the compiled searches, and nothing else that could close them."""
-    monkeypatch.setattr(parts, "_TINY", 0)
-    monkeypatch.setattr(enumeration, "LEAF_SIZE", 0)
-    monkeypatch.setattr(routes, "ALWAYS_SEARCHED", 99)
-    for name in ("_run", "round"):
-        monkeypatch.setattr(Heuristics, name, lambda *_: None)
+    kinds = methods.ByKnapsack, methods.ByConflicts, methods.ByChoices, methods.ByConvexQPs
+    use_bare_trees(monkeypatch, *kinds)
     made, original = [], depth_first.DepthFirst._pass
     monkeypatch.setattr(depth_first.DepthFirst, "_pass", lambda *a: made.append(1) or original(*a))
     return made

@@ -11,11 +11,10 @@ import pyomo.environ as pyo
 import pytest
 
 import pyomo_lbb as lbb
-from pyomo_lbb.search import parts, policy, shared_tree
-from pyomo_lbb.search.heuristics.runner import Heuristics
-from pyomo_lbb.search.node_bounds import enumeration
+from pyomo_lbb.search import methods
+from pyomo_lbb.search.tree import shared
 from pyomo_lbb.support.processes import Processes
-from tests.support import optimum, random_problem
+from tests.support import optimum, random_problem, use_bare_trees, use_methods
 
 
 class Immediate(Executor):
@@ -40,8 +39,8 @@ class Immediate(Executor):
 
 @pytest.fixture
 def weak_root(monkeypatch):
-    """The tree keeps RLT1, so that a small assignment problem has many nodes."""
-    monkeypatch.setattr(policy, "fits_semidefinite", lambda context: False)
+    """With RLT1 alone, a small assignment problem has many nodes."""
+    use_methods(monkeypatch, methods.RLT1Tree)
 
 
 @pytest.fixture(scope="module")
@@ -59,12 +58,8 @@ def course(result):
 
 
 @pytest.mark.parametrize("seed", range(24))
-def test_workers_alone_find_the_optimum(seed, monkeypatch, weak_root):
-    monkeypatch.setattr(parts.Context, "may_compile", lambda *_: False)
-    monkeypatch.setattr(parts, "_TINY", 0)
-    monkeypatch.setattr(enumeration, "LEAF_SIZE", 0)
-    for name in ("_run", "round"):
-        monkeypatch.setattr(Heuristics, name, lambda *_: None)
+def test_workers_alone_find_the_optimum(seed, monkeypatch):
+    use_bare_trees(monkeypatch, methods.RLT1Tree)
     problem, executor = random_problem(seed, size=11), Immediate()
     result = lbb.solve(problem, engine="branch_and_bound", executor=executor, threads=2)
     assert (result.status, result.objective) == ("optimal", optimum(problem))
@@ -83,7 +78,7 @@ def test_the_course_does_not_depend_on_where_subtrees_run(assignment, weak_root)
 
 @pytest.mark.parametrize("fate", ["failed", "cancelled", "refused", "silent"])
 def test_lost_work_is_done_here(assignment, weak_root, fate, monkeypatch):
-    monkeypatch.setattr(shared_tree, "PATIENCE_SECONDS", 0.1)
+    monkeypatch.setattr(shared, "PATIENCE_SECONDS", 0.1)
     problem, executor = assignment[0], Immediate(lambda k: "done" if k % 3 == 1 else fate)
     with pytest.warns(lbb.LBBWarning, match="The executor .* only time is lost") as warned:
         result = lbb.solve(problem, threads=2, executor=executor)
@@ -147,8 +142,8 @@ def test_worker_processes(assignment, weak_root, monkeypatch, killed, recwarn):
                 process.kill()
             return self.futures[-1]
 
-    monkeypatch.setattr(shared_tree, "START_SECONDS", 0)
-    monkeypatch.setattr(shared_tree, "Processes", Started)
+    monkeypatch.setattr(shared, "START_SECONDS", 0)
+    monkeypatch.setattr(shared, "Processes", Started)
     result = lbb.solve(assignment[0], threads=2)
     assert course(result) == course(lbb.solve(assignment[0], threads=2, executor=Immediate()))
     (pool,) = pools

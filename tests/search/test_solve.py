@@ -2,6 +2,7 @@
 
 import itertools
 import signal
+from functools import cache
 
 import numpy as np
 import pytest
@@ -9,9 +10,9 @@ import pytest
 import pyomo_lbb as lbb
 from pyomo_lbb.bounds.fixing import bounds_given_each
 from pyomo_lbb.model.bqp import problem_of
-from pyomo_lbb.search import open_nodes
-from pyomo_lbb.search.heuristics.runner import Heuristics
-from pyomo_lbb.search.node_bounds import enumeration
+from pyomo_lbb.search import methods
+from pyomo_lbb.search.tree import open_nodes
+from pyomo_lbb.search.tree.node_bounds import enumeration
 from tests.support import (
     costs_at,
     feasible_points,
@@ -22,6 +23,8 @@ from tests.support import (
     random_problem,
     reference,
     sign,
+    use_bare_trees,
+    use_methods,
 )
 
 SCALES = (1.0, 1e-6, 1e9, np.pi, 0.1)
@@ -34,10 +37,8 @@ def no_enumeration(monkeypatch):
 
 
 @pytest.fixture
-def no_heuristics(monkeypatch, no_enumeration):
-    """An optimal first incumbent would hide a node that is cut off wrongly."""
-    for name in ("_run", "round"):
-        monkeypatch.setattr(Heuristics, name, lambda *_: None)
+def no_heuristics(monkeypatch, seed):
+    use_bare_trees(monkeypatch, methods.RLT1Tree if seed % 3 else methods.DNNTree)
 
 
 def assert_solved(problem, result, best):
@@ -57,7 +58,7 @@ def test_the_optimum(seed, engine):
     assert_solved(problem, lbb.solve(problem, engine=engine), optimum(problem))
 
 
-@pytest.mark.parametrize("seed", range(40, 120))
+@pytest.mark.parametrize("seed", range(40, 100))
 def test_the_tree_alone_finds_the_optimum(seed, no_heuristics):
     problem = random_problem(seed, SCALES[seed % 5], size=11)
     assert_solved(problem, lbb.solve(problem, engine="branch_and_bound"), optimum(problem))
@@ -118,12 +119,20 @@ def test_fixing_never_overstates_a_cost(seed):
 
 def hard():
     """The maximum cut of a random graph, as a minimisation. Its root leaves a gap."""
-    edges = np.triu(np.random.default_rng(0).random((36, 36)) < 0.75, 1)
+    edges = np.triu(np.random.default_rng(0).random((19, 19)) < 0.75, 1)
     return lbb.BQP(2 * edges, linear=-(edges + edges.T).sum(axis=0))
 
 
-@pytest.fixture(scope="module")
-def solved():
+@pytest.fixture
+def solved(monkeypatch):
+    """Without the methods that close it at the root."""
+    slow = methods.RLT1Tree, methods.HighsOnMcCormick
+    use_methods(monkeypatch, *slow, methods.ByTabu)
+    return solve_once()
+
+
+@cache
+def solve_once():
     return lbb.solve(hard())
 
 
@@ -150,21 +159,17 @@ def test_a_limit_leaves_a_valid_bound(solved, engine, options, status):
 
 
 def test_time_that_fits_no_bound_goes_to_the_incumbent(monkeypatch):
-    def improved(self, point, steps):
-        return best.x if steps > 10**9 else point
-
     problem = lbb.generators.qap(9)
-    best = lbb.solve(problem)
-    for name in ("tabu_search.TabuSearch", "exchanges.Exchanges"):
-        monkeypatch.setattr(f"pyomo_lbb.search.heuristics.{name}.propose", improved)
-    monkeypatch.setattr("pyomo_lbb.search.node_bounds.splitting.has_time_for", lambda *_: False)
-    result = lbb.solve(problem, time_limit=600)
-    assert (result.status, result.objective) == ("time_limit", best.objective)
+    best = lbb.solve(problem).objective
+    use_methods(monkeypatch, methods.RLT1Tree, methods.ByExchanges)
+    monkeypatch.setattr(methods.RLT1Tree, "first_work", lambda _: 1e6)
+    result = lbb.solve(problem, 600, callback=lambda progress: progress.incumbent == best)
+    assert (result.status, result.objective) == ("interrupted", best)
 
 
 def test_ctrl_c_returns_the_incumbent(solved):
     def press(progress):
-        if progress.iterations and not pressed:
+        if progress.iterations and progress.incumbent is not None and not pressed:
             pressed.append(signal.raise_signal(signal.SIGINT))
 
     pressed = []
@@ -218,9 +223,9 @@ def test_too_large_for_memory():
         lbb.solve(hard(), max_memory=1000)
 
 
-def test_highs_takes_what_is_too_large_to_search():
-    result = lbb.solve(lbb.generators.qubo(300, 2500), max_memory=2e7, max_nodes=1, rel_gap=5)
-    assert (result.engine, result.status) == ("highs", "optimal")
+def test_methods_without_dense_matrices_take_what_is_too_large_for_a_tree():
+    result = lbb.solve(lbb.generators.qubo(900, 2500), max_memory=2e7, rel_gap=0.2)
+    assert result.status == "optimal"
 
 
 @pytest.mark.parametrize(

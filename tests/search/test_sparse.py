@@ -11,10 +11,10 @@ import pyomo_lbb as lbb
 from pyomo_lbb.cuts.odd_cycles import sides_of_cycles, violated_cycles
 from pyomo_lbb.model.bqp import problem_of
 from pyomo_lbb.reductions.contraction import contracted
-from pyomo_lbb.search import elimination, parts, policy, routes
-from pyomo_lbb.search.heuristics.runner import Heuristics
-from pyomo_lbb.search.node_bounds import cycles, enumeration
-from tests.support import feasible_points, optimum, sign
+from pyomo_lbb.search import methods
+from pyomo_lbb.search.methods import elimination
+from pyomo_lbb.search.tree.node_bounds import cycles
+from tests.support import feasible_points, optimum, sign, use_bare_trees, use_methods
 
 SCALES = (1.0, 0.01, np.pi, 1e9, 1e-7, 1e4)
 
@@ -66,9 +66,8 @@ def test_a_solve_with_contraction(seed):
 def test_elimination_in_blocks_and_in_each_type(seed, monkeypatch):
     monkeypatch.setattr(elimination, "_INNER_AXES", 2)
     monkeypatch.setattr(elimination, "_BLOCK_AXES", 4)
-    monkeypatch.setattr(routes, "Tree", None)
+    use_methods(monkeypatch, methods.Elimination)
     problem = sparse(seed, 17, 70, rows=seed % 4 == 3)
-    monkeypatch.setattr(routes, "ALWAYS_SEARCHED", 5)
     result = lbb.solve(problem, threads=1)
     assert (result.status, result.nodes) == ("optimal", 1)
     assert result.objective == pytest.approx(optimum(problem), rel=1e-12)
@@ -95,14 +94,8 @@ def test_odd_cycles_cut_off_the_point_and_no_cut(seed):
 @pytest.mark.parametrize("rounds", [400, 2])
 @pytest.mark.parametrize("seed", range(12))
 def test_a_tree_on_odd_cycles(seed, rounds, monkeypatch):
-    monkeypatch.setattr(parts, "_TINY", 0)
-    monkeypatch.setattr(enumeration, "LEAF_SIZE", 0)
-    for name in ("_run", "round"):
-        monkeypatch.setattr(Heuristics, name, lambda *_: None)
+    use_bare_trees(monkeypatch, methods.CycleTree)
     monkeypatch.setattr(cycles, "_MAX_ROUNDS", rounds)
-    monkeypatch.setattr(policy, "_CYCLES_GAP", np.inf)
-    monkeypatch.setattr(policy, "Semidefinite", None)
-    monkeypatch.setattr(policy, "Splitting", None)
     problem = sparse(seed, 14, 42)
     result, best = lbb.solve(problem, threads=1), optimum(problem)
     assert result.status == "optimal"

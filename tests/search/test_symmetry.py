@@ -7,11 +7,10 @@ import pytest
 
 import pyomo_lbb as lbb
 from pyomo_lbb.model.bqp import problem_of
-from pyomo_lbb.search.branching.orbital import Orbital
-from pyomo_lbb.search.heuristics.runner import Heuristics
-from pyomo_lbb.search.node_bounds import enumeration
+from pyomo_lbb.search import methods
+from pyomo_lbb.search.tree.branching.orbital import Orbital
 from pyomo_lbb.structure.symmetry import Symmetry
-from tests.support import optimum
+from tests.support import optimum, use_bare_trees
 
 
 def symmetric_problem(seed, size, flaw):
@@ -51,9 +50,7 @@ def test_orbits(seed, flaw):
 @pytest.fixture
 def orbital_splits(monkeypatch):
     """Nothing but the tree can find the optimum."""
-    monkeypatch.setattr(enumeration, "LEAF_SIZE", 0)
-    for name in ("_run", "round"):
-        monkeypatch.setattr(Heuristics, name, lambda *_: None)
+    use_bare_trees(monkeypatch, methods.RLT1Tree)
     splits, split = [], Orbital.split
     monkeypatch.setattr(Orbital, "split", lambda *given: splits.append(split(*given)) or splits[-1])
     return splits

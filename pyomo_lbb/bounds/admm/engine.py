@@ -104,6 +104,7 @@ def _until_done(
         best.iterations = iteration.count
         if before:  # the first round may include the compiler's time
             step_seconds = (limits.seconds - start) / (iteration.count - before)
+        limits.spend(iteration.work_of(iteration.count - before))
         reason = limits.reason_to_stop(check_seconds + step_seconds)
         reason = reason or (Status.ITERATION_LIMIT if iteration.count >= most else None)
         if iteration.count < _SETTLING_STEPS:

@@ -54,6 +54,11 @@ class Estimate(NamedTuple):
     doubt: float
 
 
+def work_per_step(size: int, entries: int) -> float:
+    """With so many ``entries`` in the halfspaces, and with its share of their separation."""
+    return 3e-4 + 5e-8 * size**2 + 3e-11 * size**3 + 2e-8 * entries
+
+
 class Iteration:
     """The halfspaces are the problem's own rows, then the narrow rows, and then the cuts."""
 
@@ -120,6 +125,9 @@ class Iteration:
             space.offset + space.unit * dual,
             space.unit * float(doubt),
         )
+
+    def work_of(self, steps: int) -> float:
+        return steps * work_per_step(self.space.order, len(self._halfspaces[1]))
 
     def shortfall(self) -> float:
         """What it could cost to mend the halfspaces, which a step's few sweeps leave violated."""

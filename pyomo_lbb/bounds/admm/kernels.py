@@ -6,10 +6,10 @@ Halfspaces are stored by rows, as ``coefficients'v >= sides`` on entries above t
 import numpy as np
 
 from pyomo_lbb.support.arrays import Array
-from pyomo_lbb.support.kernels import Kernel
+from pyomo_lbb.support.kernels import kernel
 
 
-@Kernel
+@kernel("i4[2], i8[1], i8[1], f8[1], f8, b1[2], i8[1], i8[1], f8[1], f8[1]")
 def expand_cuts(
     cuts: Array,
     factor_starts: Array,
@@ -58,7 +58,10 @@ def expand_cuts(
         starts[line + 1] = count
 
 
-@Kernel
+@kernel(
+    "real[1], real[1], real[1], real[1], real[1], real[1], real[1], i8, f8, f8, "
+    "u4[1], u4[1], u4[1], f8[1], f8[1], f8[1], f8[1], f8[1], f8[1], i8"
+)
 def project(
     X: Array,
     Y: Array,

@@ -9,7 +9,6 @@ Numba's own vectoriser gives up on loops this short. Offsets are not checked. Ev
 compiled lives in this file, because Numba's disk cache notices changes to no other.
 """
 
-from collections.abc import Callable
 from typing import Any
 
 import numba
@@ -19,7 +18,7 @@ from numba import types
 from numba.extending import intrinsic, models, register_model
 
 from pyomo_lbb.support.arrays import Array
-from pyomo_lbb.support.numba_cache import compiled
+from pyomo_lbb.support.kernels import kernel
 
 TILE = 32
 AREA = TILE * TILE
@@ -150,9 +149,9 @@ def transpose_strip(_: Any, target: Any, at: Any, source: Any, start: Any) -> An
     return types.void(target, types.intp, source, types.intp), build
 
 
-def _compiled(function: Callable[..., Any]) -> Any:
-    # Nothing is allocated, and reference counts would cost more than the arithmetic.
-    return compiled(function, _nrt=False)
+_COLUMNS = "Tuple((u8[1], i8[1], real[1]))"
+#: Nothing is allocated, and reference counts would cost more than the arithmetic.
+_OPTIONS = {"_nrt": False}
 
 
 @numba.njit(inline="always")
@@ -192,7 +191,11 @@ def _transpose(target: Array, at: int, source: Array, start: int) -> None:
             transpose_strip(target, at + j * TILE + i, source, start + i * TILE + j)
 
 
-@_compiled
+@kernel(
+    f"real[1], real[1], real[1], real[1], i1[1], {_COLUMNS}, real[1], i8, f8, f8, "
+    "real[1], real[1], i8, i8",
+    **_OPTIONS,
+)
 def sweep(
     out: Array,
     state: Array,
@@ -240,7 +243,7 @@ def sweep(
                     _scatter(A, left * TILE + k, H, top * panel, load(tile, k * TILE))
 
 
-@_compiled
+@kernel(f"real[1], real[1], i8, {_COLUMNS}, real[1], i8[2], f8[2], f8", **_OPTIONS)
 def reflect_ties(
     state: Array,
     H: Array,
@@ -275,7 +278,7 @@ def reflect_ties(
             _scatter(A, 0, H, base, load(tile, 0))
 
 
-@_compiled
+@kernel(f"real[1], real[1], i8, {_COLUMNS}, real[1], real[1], {_COLUMNS}, i8[1]", **_OPTIONS)
 def coefficients(
     G: Array, H: Array, panel: int, A: Any, tile: Array, small: Array, program: Any, targets: Array
 ) -> None:
@@ -300,7 +303,6 @@ def coefficients(
                 store(G, at, add_scaled(load(H, at), -0.5, load(tile, k * TILE)))
 
 
-@_compiled
 def _apply(program: Any, targets: Array, table: Array, panel: int) -> None:
     """Step k of ``program`` sets the row at ``targets[k]`` to a sparse combination of rows."""
     starts, offsets, values = program

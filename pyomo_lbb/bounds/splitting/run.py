@@ -10,7 +10,7 @@ from pyomo_lbb.bounds.identity import Identity
 from pyomo_lbb.bounds.splitting.backend import linear_step
 from pyomo_lbb.bounds.splitting.iteration import Estimate, Iterate, Iteration
 from pyomo_lbb.bounds.splitting.lifting import Layout, Lifting
-from pyomo_lbb.bounds.splitting.steps import SemidefiniteStep
+from pyomo_lbb.bounds.splitting.steps import PlainStep, SemidefiniteStep
 from pyomo_lbb.bounds.subproblems import Subproblems
 from pyomo_lbb.support.limits import Limits, Stop
 from pyomo_lbb.support.progress import Status
@@ -20,6 +20,8 @@ _LINEAR_SECONDS, _SEMIDEFINITE_SECONDS, _CHECK_SECONDS = 1e-8, 2e-7, 1.5e-7
 #: The same for the setup, and for its factorisation for each entry and row.
 _SETUP_SECONDS, _FACTOR_SECONDS = 1e-7, 3e-11
 _OVERRUN_SECONDS = 0.4
+#: The work of a setup or a check, however small the problem is.
+_FIXED_CHECK_WORK = 0.003
 #: A batch of steps is short enough for a prompt answer to Ctrl-C.
 _BATCH_SECONDS = 2.0
 
@@ -33,6 +35,15 @@ def has_time_for(layout: Layout, limits: Limits) -> bool:
 def doubt_share(order: int) -> float:
     """How much of an estimate's doubt is real, as measured. Few entries average out less."""
     return min(max(30 / order**1.2, 0.02), 1.0)
+
+
+def work_per_step(layout: Layout, step: PlainStep) -> float:
+    order, definitions = layout.order, layout.definitions
+    if isinstance(step, SemidefiniteStep):
+        return 1e-4 + 3e-8 * order**2 + 4e-11 * order**3
+    if type(step) is PlainStep:
+        return 6e-5 + order**2 * (4e-9 + 4e-11 * definitions)
+    return 2e-5 + order**2 * 1e-9 + 2e-9 * order * definitions
 
 
 class Run:
@@ -55,6 +66,9 @@ class Run:
         self._step_seconds = per_entry * layout.order**2
         self._check_seconds = _CHECK_SECONDS * layout.order**2
         self._batch = int(_BATCH_SECONDS / self._step_seconds)
+        self._step_work = work_per_step(layout, self.iteration.step)
+        self._check_work = _FIXED_CHECK_WORK + self._check_seconds
+        self.limits.spend(_FIXED_CHECK_WORK + _SETUP_SECONDS * layout.order**2)
         self._doubt_share = doubt_share(layout.used)
         self._gap_per_doubt = 2 * self._doubt_share
 
@@ -80,6 +94,7 @@ class Run:
         # The first batch may include the compiler's time.
         if before:
             self._step_seconds = (limits.seconds - start) / (self.iteration.count - before)
+        limits.spend(self._step_work * (self.iteration.count - before))
 
     def reason_to_stop(self) -> Status | None:
         """It leaves the time for one more check."""
@@ -98,6 +113,7 @@ class Run:
         start = self.limits.seconds
         value = prove(self.identity())
         self.checked_at, self._check_seconds = self.iteration.count, self.limits.seconds - start
+        self.limits.spend(self._check_work)
         if math.isfinite(value) and self.estimate.doubt > 0:
             self._gap_per_doubt = max(
                 abs(self.cap - value) / self.estimate.doubt, self._doubt_share

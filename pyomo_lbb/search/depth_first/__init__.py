@@ -12,7 +12,6 @@ import numpy as np
 
 from pyomo_lbb.model.problem import Problem
 from pyomo_lbb.support.arrays import Array
-from pyomo_lbb.support.kernels import Kernel
 
 #: Why a kernel returns.
 EXHAUSTED, PAUSED, AT_POINT, OUT_OF_MEMORY = range(4)
@@ -31,14 +30,14 @@ class CheapSearch(Protocol):
 
     #: What the log calls its nodes.
     name: str
-    #: The tree uses it alone if it is foretold to take no more than so many semidefinite roots.
-    worth: float
-    kernels: tuple[Kernel, ...]
     #: The point at which ``advance`` last stopped.
     point: Array
 
     @staticmethod
     def suits(problem: Problem) -> bool: ...
+
+    @staticmethod
+    def setup_work(problem: Problem) -> float: ...
 
     def __init__(
         self, problem: Problem, memory: float, must_stop: Callable[[], object]

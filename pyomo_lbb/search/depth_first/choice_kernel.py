@@ -19,7 +19,7 @@ from pyomo_lbb.search.depth_first import (
     WORK,
 )
 from pyomo_lbb.support.arrays import Array
-from pyomo_lbb.support.kernels import long_kernel
+from pyomo_lbb.support.kernels import kernel
 
 #: The columns of ``levels``: the choice to branch on, the range of its binaries that the first
 #: child keeps and the second drops, and how many children were started.
@@ -94,7 +94,9 @@ def _checked_bound(
     return bound, magnitude
 
 
-@long_kernel
+@kernel(
+    "f8[2], f8[1], u4[2], i8[2], f8[2], f8, f8, i8[2], f8[3], b1[2], f8[1], f8[1], f8[1], f8, f8"
+)
 def search_choices(
     pairs: Array, own: Array, ends: Array, links: Array, strengths: Array,
     rounding: float, error: float,

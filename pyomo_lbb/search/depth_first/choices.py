@@ -8,23 +8,20 @@ from pyomo_lbb.bounds.subproblems.assignment import Choices
 from pyomo_lbb.model.problem import Problem
 from pyomo_lbb.search.depth_first.choice_kernel import BRANCH, search_choices
 from pyomo_lbb.support.arrays import Array
-from pyomo_lbb.support.kernels import Kernel
 from pyomo_lbb.support.rounding import EPS
-
-_MAX_SIZE, _MAX_CHOICES = 3000, 200
 
 
 class ChoiceSearch:
     name = "choice nodes"
-    worth = 1.0
-    kernels: tuple[Kernel, ...] = (search_choices,)
 
     @staticmethod
     def suits(problem: Problem) -> bool:
-        if problem.size > _MAX_SIZE or len(problem.lower) > _MAX_CHOICES:
-            return False
         choices = Choices(problem)
         return bool(choices.are_disjoint_and_alone and choices.uses.all())
+
+    @staticmethod
+    def setup_work(problem: Problem) -> float:
+        return 1e-3 + 3e-8 * problem.size**2
 
     def __init__(self, problem: Problem, memory: float, must_stop: Callable[[], object]) -> None:
         members, size = Choices(problem).members, problem.size
@@ -32,7 +29,7 @@ class ChoiceSearch:
         Q, count = problem.Q.toarray()[np.ix_(self._order, self._order)], len(members)
         sums = np.add.reduceat(np.add.reduceat(np.abs(Q), starts[:-1]), starts[:-1], axis=1)
         np.fill_diagonal(sums, 0)
-        links, rounding = np.argwhere(np.triu(sums)), 8 * (count + 4) * EPS
+        links, rounding = np.argwhere(np.triu(sums)).copy(), 8 * (count + 4) * EPS
         strengths = np.sqrt(sums / np.outer(*[np.diff(starts)] * 2))
         # Unsigned indices spare Numba its test for negative ones.
         ends = np.c_[starts[:-1], starts[1:]].astype(np.uint32)

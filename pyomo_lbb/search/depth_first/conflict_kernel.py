@@ -19,7 +19,7 @@ from pyomo_lbb.search.depth_first import (
     WORK,
 )
 from pyomo_lbb.support.arrays import Array
-from pyomo_lbb.support.kernels import Kernel
+from pyomo_lbb.support.kernels import kernel
 
 #: The lines of a level's ``vectors``, by candidate: what it adds alone, and what its child can add.
 GAIN, MOST = range(2)
@@ -59,7 +59,7 @@ def _colour(
             credits[k] += partner
 
 
-@Kernel
+@kernel("f8[2], b1[2], f8, u4[2], f8[3], i8[1], f8[1], f8[1], f8[1], f8, f8")
 def search_conflicts(
     profits: Array, conflicts: Array, error: float,
     candidates: Array, vectors: Array, remaining: Array, totals: Array,

@@ -9,19 +9,11 @@ from pyomo_lbb.search.depth_first.conflict_kernel import search_conflicts
 from pyomo_lbb.structure.sides import capacity_form, sides_of
 from pyomo_lbb.structure.zero_products import zero_matrix
 from pyomo_lbb.support.arrays import Array, row_magnitudes, row_minima
-from pyomo_lbb.support.kernels import Kernel
 from pyomo_lbb.support.rounding import EPS
-
-#: The most that ``2 ln(size) / -ln(1 - density)`` may be. It estimates how many binaries a point
-#: can take, and past this the colours bound too little.
-_MOST_TAKEN = 45
-_MAX_SIZE = 1500
 
 
 class ConflictSearch:
     name = "conflict nodes"
-    worth = 50.0
-    kernels: tuple[Kernel, ...] = (search_conflicts,)
 
     @staticmethod
     def suits(problem: Problem) -> bool:
@@ -30,16 +22,16 @@ class ConflictSearch:
         # A side such as x + y >= 0 says nothing.
         is_live = weights.maximum(0).sum(axis=1) > capacity
         weights, capacity, tolerance = weights[is_live], capacity[is_live], tolerance[is_live]
-        pairs = (np.diff(weights.indptr) ** 2.0).sum() - weights.nnz
-        density = min(pairs / problem.size**2, 0.99)
         return bool(
-            problem.size <= _MAX_SIZE
-            and 2 * np.log(problem.size) <= -_MOST_TAKEN * np.log1p(-density)
-            and density
+            weights.nnz
             and (weights.data > 0).all()
             and (row_magnitudes(weights) <= capacity).all()
             and (2 * row_minima(weights) > capacity + 2 * tolerance).all()
         )
+
+    @staticmethod
+    def setup_work(problem: Problem) -> float:
+        return 2e-3 + 5e-8 * problem.size**2
 
     def __init__(self, problem: Problem, memory: float, must_stop: Callable[[], object]) -> None:
         size, Q, conflicts = problem.size, problem.Q.toarray(), zero_matrix(problem, None)

@@ -9,25 +9,27 @@ from pyomo_lbb.bounds.qcr.convexification import convexify
 from pyomo_lbb.model.problem import Problem
 from pyomo_lbb.search.depth_first import LEAST_BOUND
 from pyomo_lbb.search.depth_first import convex_kernel as kernel
-from pyomo_lbb.search.restriction import FREE
+from pyomo_lbb.search.tree.restriction import FREE
 from pyomo_lbb.support.arrays import Array, power_of_two
-from pyomo_lbb.support.kernels import Kernel
 from pyomo_lbb.support.rounding import EPS
 
 #: A rough solution of Shor's relaxation bounds as well, and leaves better conditioned costs.
 _TOLERANCE, _MARGIN = 1e-4, 1e-6
-_MAX_ORDER = 450
+#: The kernel keeps a member's place in the last bits of a float.
+_MAX_ORDER = 1000
 
 
 class ConvexSearch:
     name = "convex nodes"
-    worth = 3.0
-    kernels: tuple[Kernel, ...] = (kernel.search_convex,)
 
     @staticmethod
     def suits(problem: Problem) -> bool:
-        count = len(problem.lower)
-        return problem.size + count <= _MAX_ORDER and count <= problem.size / 2 + 10
+        return problem.size + len(problem.lower) <= _MAX_ORDER
+
+    @staticmethod
+    def setup_work(problem: Problem) -> float:
+        order = problem.size + len(problem.lower)
+        return 0.015 + 1.5e-6 * order**2 + 1e-8 * order**3
 
     def __init__(self, problem: Problem, memory: float, must_stop: Callable[[], object]) -> None:
         self._found = convexify(problem, _TOLERANCE, must_stop)

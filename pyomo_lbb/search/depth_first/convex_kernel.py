@@ -20,7 +20,7 @@ from pyomo_lbb.search.depth_first import (
     WORK,
 )
 from pyomo_lbb.support.arrays import Array
-from pyomo_lbb.support.kernels import long_kernel
+from pyomo_lbb.support.kernels import kernel
 
 #: The columns of ``levels``: the tableau's order and its place in the arena, the range of the
 #: updates to it, the member to branch on, its first value, and how many children were started.
@@ -172,7 +172,10 @@ def _consolidate(T: Array, updates: Array, level: Array, V: Array, arena: Array,
     level[ORDER], level[START], level[FIRST_UPDATE] = order, start, level[END_UPDATE]
 
 
-@long_kernel
+@kernel(
+    "f8[2], f8[1], f8, f8, f8[2], f8[1], "
+    "f8[1], f8[2], i8[2], f8[3], f8[1], i1[2], f8[1], f8[1], f8, f8"
+)
 def search_convex(
     H: Array, linear: Array, constant: float, error: float, A: Array, row_errors: Array,
     arena: Array, updates: Array, levels: Array, vectors: Array, bounds: Array, states: Array,

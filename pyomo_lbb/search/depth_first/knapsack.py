@@ -1,6 +1,5 @@
 """Search a knapsack depth first, on Gilmore-Lawler bounds."""
 
-import math
 from collections.abc import Callable
 
 import numpy as np
@@ -9,30 +8,27 @@ import scipy.sparse as sp
 from pyomo_lbb.model.problem import Problem
 from pyomo_lbb.search.depth_first import LEAST_BOUND
 from pyomo_lbb.search.depth_first import knapsack_kernel as kernel
-from pyomo_lbb.search.restriction import FREE
-from pyomo_lbb.support.arrays import Array, entry_rows, power_of_two
-from pyomo_lbb.support.kernels import Kernel
+from pyomo_lbb.search.tree.restriction import FREE
+from pyomo_lbb.support.arrays import Array, power_of_two
 from pyomo_lbb.support.rounding import EPS
 
-#: The bound sees no pair that costs until one of its items is taken, so there must be few.
-_MOST_COSTLY = 0.2
 _PAIR_BYTES = 40
 
 
 class KnapsackSearch:
     name = "knapsack nodes"
-    worth = math.inf
-    kernels: tuple[Kernel, ...] = (kernel.search_knapsack,)
 
     @staticmethod
     def suits(problem: Problem) -> bool:
-        weights, Q = problem.A.data, problem.Q
+        weights = problem.A.data
         if len(problem.lower) != 1 or len(weights) < problem.size:
             return False
         capacity = problem.upper[0] if weights[0] > 0 else -problem.lower[0]
-        costs = Q.data[entry_rows(Q) != Q.indices]
-        is_knapsack = (weights * weights[0] > 0).all() and np.isfinite(capacity)
-        return bool(is_knapsack and costs.clip(0).sum() <= _MOST_COSTLY * np.abs(costs).sum())
+        return bool((weights * weights[0] > 0).all() and np.isfinite(capacity))
+
+    @staticmethod
+    def setup_work(problem: Problem) -> float:
+        return 1e-3 + 1e-7 * problem.size**2
 
     def __init__(self, problem: Problem, memory: float, must_stop: Callable[[], object]) -> None:
         size, Q, row = problem.size, sp.triu(problem.Q, 1).tocoo(), problem.A.toarray()[0]

@@ -21,7 +21,7 @@ from pyomo_lbb.search.depth_first import (
     WORK,
 )
 from pyomo_lbb.support.arrays import Array
-from pyomo_lbb.support.kernels import long_kernel
+from pyomo_lbb.support.kernels import kernel
 
 #: The columns of ``levels``: the range of its pairs, the item to branch on, its first value, and
 #: how many children were started.
@@ -162,7 +162,7 @@ def _rounded_profit(
     return profit
 
 
-@long_kernel
+@kernel("f8[1], f8, f8, f8, u4[2], f8[2], i8[2], f8[3], f8[1], i1[2], f8[1], f8[1], f8, f8")
 def search_knapsack(
     weights: Array, least: float, most: float, error: float,
     all_ends: Array, all_pairs: Array, levels: Array, vectors: Array, profits: Array, states: Array,

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 
 from pyomo_lbb.model.problem import Problem
 from pyomo_lbb.search.heuristics.annealing_kernel import anneal
-from pyomo_lbb.search.parts import Context
+from pyomo_lbb.search.method import Method
 from pyomo_lbb.support.arrays import Array, Sparse, entry_rows
 
 #: A run cools between these shares of the typical change that a move makes.
@@ -21,14 +21,14 @@ _MOVES_AT_ONCE = 20_000
 
 class Annealing:
     name = "annealing"
-    mends_rows = True
+    mends_rows = wanders = True
 
     @staticmethod
-    def suits(context: Context) -> bool:
-        return context.may_compile(anneal)
+    def suits(method: Method) -> bool:
+        return True
 
-    def __init__(self, context: Context) -> None:
-        self._limits, problem = context.search.limits, context.problem
+    def __init__(self, method: Method) -> None:
+        self._limits, problem = method.search.limits, method.problem
         self._size, self._runs, self._typical = problem.size, 0, 0.0
         self._seed = np.array([88172645463325252], np.uint64)
         off_diagonal = sp.csr_array(2 * (problem.Q - sp.diags_array(problem.Q.diagonal())))
@@ -37,7 +37,7 @@ class Annealing:
         self._data = *_arrays(off_diagonal), *_rows(problem)
 
     def propose(self, x: Array, steps: int) -> Array | None:
-        """``steps`` counts sweeps over the binaries. A run that cannot end in time is shortened."""
+        """``steps`` counts sweeps over the binaries."""
         problem, limits = self._problem, self._limits
         point, best = (x > 0.5).astype(np.int8), np.zeros(self._size, np.int8)
         activity = problem.activity(point[None])[0]
@@ -49,17 +49,14 @@ class Annealing:
         scale = self._typical * _SCALES[self._runs % len(_SCALES)]
         self._runs += 1
         # A move that has rows to mend costs many that have none.
-        total, done, start = (
-            steps * self._size / (4 if len(problem.lower) else 1),
-            0.0,
-            limits.seconds,
-        )
-        seconds = 0.9 * limits.remaining
+        total, done = steps * self._size / (4 if len(problem.lower) else 1), 0.0
         while done < 1 and not limits.reason_to_stop():
             moves = int(min(_MOVES_AT_ONCE, total))
-            following = min(max(done + moves / total, (limits.seconds - start) / seconds), 1)
+            following = min(done + moves / total, 1)
             hot, cold = (scale * _HOT * (_COLD / _HOT) ** share for share in (done, following))
-            anneal(*self._data, *state, self._seed, moves, hot, cold, np.zeros(0))
+            limits.spend(
+                1e-4 + 3e-9 * anneal(*self._data, *state, self._seed, moves, hot, cold, np.zeros(0))
+            )
             done = following
         return best.astype(float) if np.isfinite(state[4][1]) else None
 

@@ -3,12 +3,16 @@
 import numpy as np
 
 from pyomo_lbb.support.arrays import Array
-from pyomo_lbb.support.kernels import Kernel
+from pyomo_lbb.support.kernels import kernel
 
 _LONGEST_MOVE, _MOST_CANDIDATES = 40, 64
 
 
-@Kernel
+@kernel(
+    "u4[1], u4[1], f8[1], u4[1], u4[1], f8[1], u4[1], u4[1], f8[1], i8[1], i8[1], i8[1], f8[1], "
+    "f8[1], f8[1], i8[1], u4[1], u4[1], f8[1], f8[2], "
+    "i1[1], f8[1], f8[1], i1[1], f8[1], u8[1], i8, f8, f8, f8[1]"
+)
 def anneal(
     pair_starts: Array, partners: Array, pair_costs: Array,
     row_starts: Array, members: Array, row_weights: Array,
@@ -18,10 +22,11 @@ def anneal(
     other_starts: Array, other_rows: Array, other_weights: Array, others: Array,
     x: Array, gradient: Array, activity: Array, best: Array, costs: Array,
     seed: Array, moves: int, hot: float, cold: float, changes: Array,
-) -> None:  # fmt: skip
+) -> int:  # fmt: skip
     """``gradient[j]`` is what ``x_j = 1`` adds, and ``costs`` holds the present and the best cost.
 
     ``others`` has the costs and bounds of the other variables. ``changes`` collects samples.
+    Returns about the number of entries that it looked at.
     """
     size, state = len(x), seed[0]
     chain, is_moved = np.zeros(_LONGEST_MOVE, np.int64), np.zeros(size, np.bool_)
@@ -70,7 +75,7 @@ def anneal(
         cost = others[0, other]
         return cost * (low if cost > 0 else high) if cost else 0.0
 
-    stuck = 0
+    stuck, looks = 0, 4 * moves
     for row in range(len(lower)):
         counts[0] += breaks(row, activity[row]) if priced_by[row] == -1 else 0
     for other in range(len(touched)):
@@ -115,7 +120,7 @@ def anneal(
                 )
                 wanted, fewest, tried = 1 if activity[row] < lower[row] else -1, len(lower) + 1, 0
                 draw = (draw * 1103515245 + 12345) % 2**31
-                place = (draw >> 8) % max(count, 1)
+                place, looks = (draw >> 8) % max(count, 1), looks + 4 + count // 2
                 for _ in range(count):
                     place = place + 1 if place + 1 < count else 0
                     candidate = members[start + place]
@@ -123,6 +128,7 @@ def anneal(
                     if is_moved[candidate] or sign * wanted * row_weights[start + place] < 0:
                         continue
                     left = counts[0]
+                    looks += 2 + int(column_starts[candidate + 1] - column_starts[candidate])
                     for k in range(column_starts[candidate], column_starts[candidate + 1]):
                         if priced_by[rows[k]] == -1:
                             level = activity[rows[k]]
@@ -169,7 +175,10 @@ def anneal(
                 prices[0, other] = prices[1, other]
         for j in chain[:length]:
             is_moved[j] = False
+            looks += 2 * int(column_starts[j + 1] - column_starts[j]) + 4 * length - 4
+            looks += product_starts[j + 1] - product_starts[j]
             if is_taken:
+                looks += np.int64(pair_starts[j + 1] - pair_starts[j]) // 4
                 sign = 2 * x[j] - 1
                 for k in range(pair_starts[j], pair_starts[j + 1]):
                     gradient[partners[k]] += sign * pair_costs[k]
@@ -183,3 +192,4 @@ def anneal(
     for k in range(size if is_best else 0):
         best[k] = x[k]
     seed[0] = state
+    return looks

@@ -2,35 +2,37 @@
 
 import numpy as np
 
-from pyomo_lbb.search.parts import Context
-from pyomo_lbb.search.restriction import FREE
+from pyomo_lbb.search.method import Method
+from pyomo_lbb.search.tree.restriction import FREE
 from pyomo_lbb.support.arrays import Array
 
 
 class Diving:
     name = "diving"
-    mends_rows = False
+    mends_rows = wanders = False
 
     @staticmethod
-    def suits(context: Context) -> bool:
+    def suits(method: Method) -> bool:
         return True
 
-    def __init__(self, context: Context) -> None:
-        self._context = context
+    def __init__(self, method: Method) -> None:
+        self._method = method
 
     def propose(self, x: Array, steps: int) -> Array | None:
-        context = self._context
-        if not len(context.problem.lower):
+        method = self._method
+        if not len(method.problem.lower):
             return 1.0 * (x > 0.5)
         propagated, is_in_choice = (
-            context.restrictor.propagated,
-            context.subproblems.choices.uses > 0,
+            method.analysis.restrictor.propagated,
+            method.subproblems.choices.uses > 0,
         )
+        work = 4e-5 + 1e-8 * method.analysis.row_entries
         state = propagated(np.full(len(x), FREE, np.int8))
         for j in np.argsort(-x, kind="stable"):
-            if state is None or context.search.limits.reason_to_stop():
+            if state is None or method.search.limits.reason_to_stop():
                 return None
             if state[j] == FREE:
+                method.search.limits.spend(work)
                 state[j] = x[j] > 0.5 or is_in_choice[j]
                 if (following := propagated(state)) is None:
                     state[j] = 1 - state[j]

@@ -8,10 +8,10 @@ for each tenure, leaves the best assignment in ``best``, and returns what that g
 import numpy as np
 
 from pyomo_lbb.support.arrays import Array
-from pyomo_lbb.support.kernels import Kernel
+from pyomo_lbb.support.kernels import kernel
 
 
-@Kernel
+@kernel("f8[2], i8[2], f8[1], i8[1], i8[1], i8[1]")
 def exchange_by_costs(
     Q: Array, table: Array, gradient: Array, held: Array, best: Array, tenures: Array
 ) -> float:
@@ -45,7 +45,7 @@ def exchange_by_costs(
     return -least_cost
 
 
-@Kernel
+@kernel("f8[2], f8[2], f8[2], i8[1], i8[1], i8[1]")
 def exchange_by_factors(
     F: Array, D: Array, G: Array, held: Array, best: Array, tenures: Array
 ) -> float:

@@ -9,7 +9,7 @@ import numpy as np
 
 from pyomo_lbb.model.kronecker import Kronecker
 from pyomo_lbb.search.heuristics.exchange_kernels import exchange_by_costs, exchange_by_factors
-from pyomo_lbb.search.parts import Context
+from pyomo_lbb.search.method import Method
 from pyomo_lbb.support.arrays import Array
 from pyomo_lbb.support.limits import Limits
 
@@ -21,7 +21,9 @@ Improve = Callable[[Array, Array], tuple[Array, float]]
 
 
 class Population:
-    def __init__(self, improve: Improve, limits: Limits) -> None:
+    def __init__(self, improve: Improve, limits: Limits, pair_work: float) -> None:
+        #: The work of a step, for each pair of items.
+        self._pair_work = pair_work
         self._improve, self._limits, self._random = improve, limits, np.random.default_rng(0)
         self._members: list[tuple[float, Array]] = []
         self._failures = 0
@@ -34,6 +36,7 @@ class Population:
             start, n = self._child(len(held)) if turn else held.copy(), len(held)
             tenures = (n * (0.1 + self._random.random(_STEPS_PER_ITEM * n))).astype(np.int64)
             self._admit(*self._improve(start, tenures))
+            self._limits.spend(1e-4 + self._pair_work * len(tenures) * n**2)
         return self._members[0][1]
 
     def _child(self, n: int) -> Array:
@@ -75,24 +78,23 @@ def by_factors(costs: Kronecker) -> Improve:
 
 class Exchanges:
     name = "tabu search on exchanges"
-    mends_rows = False
+    mends_rows, wanders = False, True
 
     @staticmethod
-    def suits(context: Context) -> bool:
-        problem = context.problem
-        if not (problem.is_binary_linear.all() and (assignment := context.subproblems.assignment)):
+    def suits(method: Method) -> bool:
+        problem = method.problem
+        if not (problem.is_binary_linear.all() and (assignment := method.subproblems.assignment)):
             return False
-        is_complete = problem.size == (len(assignment.order) // 2) ** 2
-        return is_complete and context.may_compile(exchange_by_costs)
+        return problem.size == (len(assignment.order) // 2) ** 2
 
-    def __init__(self, context: Context) -> None:
-        assignment = context.subproblems.assignment
+    def __init__(self, method: Method) -> None:
+        assignment = method.subproblems.assignment
         assert assignment
-        self._assignment, self._diagonal = assignment, context.problem.Q.diagonal()
-        self._Q = np.where(context.subproblems.excluded, 0, context.restrictor.costs)
+        self._assignment, self._diagonal = assignment, method.problem.Q.diagonal()
+        self._Q = np.where(method.subproblems.excluded, 0, method.analysis.restrictor.costs)
         self._table = np.full((len(assignment.order) // 2,) * 2, -1)
-        self._table[assignment.first, assignment.second] = np.arange(context.problem.size)
-        self._population = Population(self._improve, context.search.limits)
+        self._table[assignment.first, assignment.second] = np.arange(method.problem.size)
+        self._population = Population(self._improve, method.search.limits, 5e-9)
 
     def propose(self, x: Array, steps: int) -> Array:
         held, ones = np.zeros(len(self._table), np.int64), np.flatnonzero(x)

@@ -5,7 +5,7 @@ from itertools import combinations
 
 import numpy as np
 
-from pyomo_lbb.search.parts import Context
+from pyomo_lbb.search.method import Method
 from pyomo_lbb.support.arrays import Array
 
 _MOVES_AT_ONCE = 64
@@ -16,16 +16,16 @@ class TabuSearch:
     """A move flips a few binaries. Row k of ``flips`` lists those of move k."""
 
     name = "tabu search"
-    mends_rows = False
+    mends_rows, wanders = False, True
 
     @staticmethod
-    def suits(context: Context) -> bool:
+    def suits(method: Method) -> bool:
         return True
 
-    def __init__(self, context: Context) -> None:
-        problem, assignment = context.problem, context.subproblems.assignment
-        self.costs, self.assignment = context.restrictor.costs, assignment
-        self._limits = context.search.limits
+    def __init__(self, method: Method) -> None:
+        problem, assignment = method.problem, method.subproblems.assignment
+        self.costs, self.assignment = method.analysis.restrictor.costs, assignment
+        self._limits = method.search.limits
         self._random = np.random.default_rng(0)
         is_equality = problem.lower == problem.upper
         slack = problem.row_margin[~is_equality]
@@ -47,6 +47,9 @@ class TabuSearch:
         best, excess, free_from = x.copy(), 0.0, np.zeros(len(x))
         tenure = 3 + min(x.sum(), len(x) - x.sum(), 20)
         for step in range(steps):
+            self._limits.spend(
+                1e-4 + 4e-7 * len(x) + 1e-7 * self._columns.shape[1] * _MOVES_AT_ONCE
+            )
             sign = 1 - 2 * x
             alone = sign * gradient + Q.diagonal()
             is_tabu, choice, change = free_from > step, None, np.inf

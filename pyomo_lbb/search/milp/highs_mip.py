@@ -1,153 +1,213 @@
 """One run of HiGHS's MILP solver. Its points are only proposals, and its bound is blurred."""
 
 import math
-import threading
 from collections.abc import Callable
-from contextlib import closing, suppress
 from dataclasses import replace
-from functools import partial
-from queue import Empty, SimpleQueue
 from typing import Any
 
 import numpy as np
 
 from pyomo_lbb.backends import highs
 from pyomo_lbb.backends.lp import LP, cost_unit, finite_part
+from pyomo_lbb.backends.verdicts import dual_bound
+from pyomo_lbb.search.milp.models import Milp
 from pyomo_lbb.search.state import SearchState
 from pyomo_lbb.support.arrays import Array
 from pyomo_lbb.support.limits import Stop
 from pyomo_lbb.support.progress import Status
-from pyomo_lbb.support.threads import Workers
 
 _LIMITS = {
     highs.ModelStatus.kTimeLimit: Status.TIME_LIMIT,
-    highs.ModelStatus.kSolutionLimit: Status.ITERATION_LIMIT,
     highs.ModelStatus.kMemoryLimit: Status.MEMORY_LIMIT,
-    highs.ModelStatus.kInterrupt: Status.INTERRUPTED,
 }
-#: After a limit, HiGHS is waited for this long. Then it is left to stop by itself.
-_GRACE_SECONDS = 0.3
 #: HiGHS takes a scaled cost below this for zero.
 _DUAL_TOLERANCE = 1e-7
 #: It may take costs that differ by this share for equal.
 _EQUAL_COSTS = 1e-9
+#: With no more nonzeros than this, its root takes too little time to need a trial run.
+_SMALL_NONZEROS = 1000
+#: The work of a round of cuts and of a node, as shares of the first LP's.
+_ROUND_SHARE, _NODE_SHARE = 0.3, 0.04
+
+
+class Refuted(Exception):
+    """HiGHS claims a bound that a feasible point beats."""
+
+
+def presolve_work(lp: LP) -> float:
+    return 0.005 + 1e-5 * lp.matrix.nnz
+
+
+def call_work(lp: LP) -> float:
+    """About what HiGHS does between two callbacks at its root, beside its LPs."""
+    return 6e-4 + 4e-6 * lp.matrix.nnz
+
+
+def solve_root(search: SearchState, milp: Milp, publish: bool) -> float:
+    """Solve the LP in slices, and return the work that it took.
+
+    The MILP solver cannot be paused in its first LP, which may take hours. So it starts only once
+    that is known to end, and the slices give bounds meanwhile.
+    """
+    lp, limits, before = milp.lp, search.limits, search.limits.work
+    if lp.matrix.nnz <= _SMALL_NONZEROS:
+        return 0.0
+    unit, steps = cost_unit(lp.cost, search.resolution), 200
+    solver = highs.load(replace(lp, cost=lp.cost / unit), solver="simplex", presolve="off")
+    bounds, done = lp.implied_bounds(), 0
+    while not search.closes(search.dual_bound):
+        limits.check()
+        highs.configure(solver, simplex_iteration_limit=steps)
+        highs.run(solver, limits.reason_to_stop)
+        if publish and solver.getSolution().dual_valid:
+            bound = dual_bound(lp, lp.cost, highs.row_duals(solver, lp, unit), *bounds)
+            search.raise_bound(_lowered(search, bound + milp.offset, 1e-6 * unit))
+        done += (count := max(solver.getInfo().simplex_iteration_count, 0))
+        limits.spend(highs.simplex_work(lp, count, done))
+        if solver.getModelStatus() != highs.ModelStatus.kIterationLimit:
+            break
+        steps = max(steps, done // 6)
+    if solver.getModelStatus() == highs.ModelStatus.kOptimal:
+        _offer(search, np.array(solver.getSolution().col_value))
+    return limits.work - before
 
 
 class HighsMip:
-    """The first columns of ``lp``, whose rows are scaled, are the problem's variables.
-
-    With ``publish``, its bound counts for the whole problem and is reported as it rises.
-    """
+    """With ``publish``, its bound counts for the whole problem and is reported as it rises."""
 
     def __init__(
         self,
         search: SearchState,
-        lp: LP,
-        offset: float,
+        milp: Milp,
+        root_work: float,
         tolerance: float,
         *,
         publish: bool,
-        max_nodes: float = math.inf,
         **options: Any,
     ) -> None:
-        problem, settings = search.problem, search.settings
-        self.search, self._publish, self._unit = (
-            search,
-            publish,
-            cost_unit(lp.cost, search.resolution),
-        )
-        self._integer, self._nodes_before = problem.is_integer, search.nodes
+        lp, integer = milp.lp, search.problem.is_integer
+        self._search, self._milp, self._publish = search, milp, publish
+        self._root_work, self._unit = root_work, cost_unit(lp.cost, search.resolution)
         is_lost = np.abs(lp.cost) < _DUAL_TOLERANCE * self._unit
         reach = np.maximum(finite_part(lp.upper - lp.lower), 1)
         #: Its tolerances blur the bound by about this much, in either direction.
         self._blur = tolerance * self._unit + np.abs(lp.cost[is_lost]) @ reach[is_lost]
-        max_nodes = min(max_nodes, (settings.max_nodes or math.inf) - search.nodes, 2**31 - 1)
-        self._solver = solver = highs.load(
+        if not search.closes(search.dual_bound):
+            search.limits.spend(presolve_work(lp) + root_work)
+        search.check_limits()
+        if publish and search.closes(search.dual_bound):
+            raise Stop(Status.STALLED)
+        self._solver = highs.load(
             replace(lp, cost=lp.cost / self._unit),
-            np.pad(self._integer, (0, len(lp.cost) - len(self._integer))),
+            np.pad(integer, (0, len(lp.cost) - len(integer))),
             time_limit=search.limits.remaining,
-            mip_rel_gap=(settings.rel_gap or 0.0) / 2,
+            mip_rel_gap=0.0,
             mip_abs_gap=max(search.target_gap / 2, 0.9 * search.step) / self._unit,
             mip_feasibility_tolerance=tolerance,
-            mip_max_nodes=max(max_nodes, 1),
             **options,
         )
-        #: HiGHS measures its gap with this added, and so does the caller.
-        self._shift = problem.sign * problem.constant if settings.rel_gap is not None else 0.0
-        solver.changeObjectiveOffset((offset + self._shift) / self._unit)
-        if (x := search.x) is not None and np.array_equal(
-            x, np.clip(x, lp.lower[: len(x)], lp.upper[: len(x)])
-        ):
-            solver.setSolution(len(x), np.arange(len(x), dtype=np.int32), x)
-        #: The limit that ended the run, if one did.
-        self.limit: Status | None = None
+        self._nodes = 0
+        self._error: Exception | None = None
+        #: The incumbent that HiGHS knows of.
+        self._known: Array | None = None
 
     def run(self) -> tuple[float, Array | None]:
         """The bound that HiGHS claims, and its point as it left it."""
-        solver = self._solver
-        self._search()
+        solver, search = self._solver, self._search
+        if (values := self._news()) is not None:
+            solver.setSolution(len(values), np.arange(len(values), dtype=np.int32), values)
+        solver.cbMipImprovingSolution.subscribe(self._guarded(self._on_solution))
+        solver.cbMipUserSolution.subscribe(self._guarded(self._on_request))
+        solver.cbMipInterrupt.subscribe(self._guarded(self._on_progress))
+        highs.run(solver, lambda: self._error or search.limits.reason_to_stop())
         status, info, point = solver.getModelStatus(), solver.getInfo(), None
-        if solver.getSolution().value_valid:
-            self._offer(point := np.array(solver.getSolution().col_value))
-        self.limit = _LIMITS.get(status)
-        is_optimal, bound = status == highs.ModelStatus.kOptimal, info.mip_dual_bound
-        if not self._integer.any():
-            bound = info.objective_function_value if is_optimal else -math.inf
-        if not is_optimal and not self.limit:
-            return math.inf if status == highs.ModelStatus.kInfeasible else -math.inf, None
-        return self._note(max(info.mip_node_count, 1), bound, is_final=is_optimal), point
+        if solver.getSolution().value_valid and not search.limits.is_over:
+            _offer(search, point := np.array(solver.getSolution().col_value))
+        if self._error:
+            raise self._error
+        search.limits.check()
+        if status in _LIMITS:
+            raise Stop(_LIMITS[status])
+        if status == highs.ModelStatus.kInfeasible:
+            return self._weighed(math.inf), None
+        if status != highs.ModelStatus.kOptimal:
+            return -math.inf, None
+        search.nodes += max(info.mip_node_count, 1) - self._nodes
+        has_integers = search.problem.is_integer.any()
+        bound = info.mip_dual_bound if has_integers else info.objective_function_value
+        return self._weighed(self._bound(bound, is_final=True)), point
 
-    def _search(self) -> None:
-        """HiGHS can go for seconds without a look at the clock, so it gets a thread of its own."""
-        limits, is_over = self.search.limits, threading.Event()
-        news: SimpleQueue[Callable[[], Any]] = SimpleQueue()
-        self._solver.cbMipImprovingSolution.subscribe(
-            lambda event: news.put(partial(self._offer, np.array(event.data_out.mip_solution)))
-        )
-        self._solver.cbMipInterrupt.subscribe(
-            lambda event: news.put(
-                partial(self._note, event.data_out.mip_node_count, event.data_out.mip_dual_bound)
-            )
-        )
+    def _guarded(self, listener: Callable[[Any], None]) -> Callable[[Any], None]:
+        """An exception must not pass through HiGHS. It waits until the run has been interrupted."""
 
-        def work() -> None:
-            with highs.borrowed_threads():
-                highs.run(self._solver, lambda: is_over.is_set() or limits.reason_to_stop())
-
-        given_up_at = math.inf
-        with closing(Workers(1)) as workers:
+        def listen(event: Any) -> None:
             try:
-                job = workers.submit(work)
-                job.add_done_callback(lambda _: news.put(is_over.set))
-                while not is_over.is_set():
-                    with suppress(Empty):
-                        news.get(timeout=_GRACE_SECONDS / 5)()
-                    if reason := limits.reason_to_stop():
-                        given_up_at = min(given_up_at, limits.seconds + _GRACE_SECONDS)
-                        if limits.seconds > given_up_at and news.empty():
-                            raise Stop(reason)
-                job.result()
-            finally:
-                is_over.set()
+                if not self._error:
+                    listener(event)
+            except Exception as error:
+                self._error = error
 
-    def _offer(self, solution: Array) -> None:
-        point = solution[: len(self._integer)]
-        self.search.offer_integers(np.where(self._integer, np.round(point), point))
+        return listen
 
-    def _note(self, nodes: int, dual_bound: float, *, is_final: bool = False) -> float:
-        search = self.search
-        search.nodes = self._nodes_before + max(nodes, 0)
-        bound = self._unit * dual_bound - self._shift
+    def _on_solution(self, event: Any) -> None:
+        before = self._search.x
+        _offer(self._search, np.array(event.data_out.mip_solution))
+        self._known = self._known if self._search.x is before else self._search.x
+
+    def _on_request(self, event: Any) -> None:
+        if (values := self._news()) is not None:
+            event.data_in.setSolution(values)
+            event.data_in.user_has_solution = True
+
+    def _on_progress(self, event: Any) -> None:
+        search, lp = self._search, self._milp.lp
+        new = max(event.data_out.mip_node_count - self._nodes, 0)
+        self._nodes += new
+        search.nodes = min(search.nodes + new, search.settings.max_nodes or search.nodes + new)
+        if self._publish:
+            search.raise_bound(self._weighed(self._bound(event.data_out.mip_dual_bound)))
+            if search.closes(search.dual_bound):
+                raise Stop(Status.STALLED)
+        if self._nodes:
+            work = (0.3 + new) * (call_work(lp) / 6 + _NODE_SHARE * self._root_work)
+        else:
+            work = call_work(lp) + _ROUND_SHARE * self._root_work
+        search.limits.spend(work)
+        search.check_limits()
+
+    def _news(self) -> Array | None:
+        """Our incumbent, if HiGHS does not know it and it is within the bounds."""
+        x, lp = self._search.x, self._milp.lp
+        if x is None or x is self._known:
+            return None
+        self._known = x
+        is_inside = np.array_equal(x, np.clip(x, lp.lower[: len(x)], lp.upper[: len(x)]))
+        return self._milp.lift(x) if is_inside else None
+
+    def _bound(self, dual_bound: float, *, is_final: bool = False) -> float:
+        search, bound = self._search, self._unit * dual_bound + self._milp.offset
         if not math.isfinite(bound):
             return -math.inf
-        blur = self._blur + 1e-14 * (abs(bound) + abs(self._shift))
+        blur = self._blur + 1e-14 * abs(self._milp.offset)
         if is_final and abs(bound - search.primal_bound) <= min(blur, search.target_gap):
-            bound = search.primal_bound
-        else:
-            bound -= max(blur, min(1e4 * blur, search.step / 20))
-        if not search.step:
-            bound -= _EQUAL_COSTS * abs(bound)
-        # A final bound must first be weighed against what else is known.
-        if self._publish and not is_final and not search.closes(bound):
-            search.raise_bound(bound)
+            return _lowered(search, search.primal_bound, 0.0)
+        return _lowered(search, bound, blur)
+
+    def _weighed(self, bound: float) -> float:
+        search = self._search
+        if self._publish and bound > search.primal_bound + search.allowed_gap + search.step:
+            raise Refuted
         return bound
+
+
+def _lowered(search: SearchState, bound: float, blur: float) -> float:
+    blur += 1e-14 * abs(bound)
+    if search.step:
+        return bound - max(blur, min(1e4 * blur, search.step / 20))
+    return bound - blur - _EQUAL_COSTS * abs(bound)
+
+
+def _offer(search: SearchState, solution: Array) -> None:
+    integer = search.problem.is_integer
+    point = solution[: len(integer)]
+    search.offer_integers(np.where(integer, np.round(point), point))

@@ -1,0 +1,39 @@
+"""The methods, one to a file. Of two that promise the same, the earlier one goes first."""
+
+from pyomo_lbb.search.method import Method
+from pyomo_lbb.search.methods.checked_tree import CheckedTree
+from pyomo_lbb.search.methods.cycle_tree import CycleTree
+from pyomo_lbb.search.methods.depth_first import ByChoices, ByConflicts, ByConvexQPs, ByKnapsack
+from pyomo_lbb.search.methods.dnn_tree import DNNTree
+from pyomo_lbb.search.methods.elimination import Elimination
+from pyomo_lbb.search.methods.enumeration import WholeEnumeration
+from pyomo_lbb.search.methods.first_order import FirstOrderSteps
+from pyomo_lbb.search.methods.first_point import FirstPoint
+from pyomo_lbb.search.methods.highs import HighsOnCompact, HighsOnMcCormick, HighsOnRLT1
+from pyomo_lbb.search.methods.large_assignment import FactorExchanges, GilmoreLawler
+from pyomo_lbb.search.methods.local_search import ByAnnealing, ByExchanges, ByPaths, ByTabu
+from pyomo_lbb.search.methods.rlt1_tree import RLT1Tree
+
+METHODS: list[type[Method]] = [
+    WholeEnumeration,
+    Elimination,
+    ByKnapsack,
+    ByConflicts,
+    ByChoices,
+    ByConvexQPs,
+    CycleTree,
+    RLT1Tree,
+    DNNTree,
+    GilmoreLawler,
+    FirstOrderSteps,
+    CheckedTree,
+    HighsOnMcCormick,
+    HighsOnRLT1,
+    HighsOnCompact,
+    FirstPoint,
+    ByTabu,
+    ByPaths,
+    ByExchanges,
+    FactorExchanges,
+    ByAnnealing,
+]

@@ -1,0 +1,52 @@
+"""Our own tree on McCormick's LP. It has no cuts, but it checks every bound."""
+
+import numpy as np
+
+from pyomo_lbb.backends.verdicts import CheckedLP
+from pyomo_lbb.bounds.lp_engine import BYTES_PER_NONZERO
+from pyomo_lbb.relaxation.lifted import estimate_nonzeros
+from pyomo_lbb.relaxation.plan import plan_relaxation
+from pyomo_lbb.search.method import Method
+from pyomo_lbb.search.milp.integer_tree import IntegerTree
+from pyomo_lbb.search.milp.models import lifted_milp
+from pyomo_lbb.search.milp.trust import Trust, obstacle, trust_in_highs
+from pyomo_lbb.support.arrays import Array
+
+#: With no more integers than this, it costs little to do without the word of HiGHS.
+_FEW_INTEGERS = 10
+
+
+def is_checked_anyway(method: Method) -> bool:
+    """Otherwise this tree runs only once HiGHS has failed."""
+    return method.problem.is_integer.sum() <= _FEW_INTEGERS or trust_in_highs(method) < Trust.FULL
+
+
+class CheckedTree(Method):
+    name, engine = "tree on checked LPs", "highs"
+
+    def first_work(self) -> float:
+        return 0.003 + 2e-5 * (2 * self.analysis.cost_entries + self.analysis.row_entries)
+
+    def can_run(self) -> bool:
+        return is_checked_anyway(self)
+
+    def memory(self) -> float:
+        plan = plan_relaxation(self.problem, "lbb", exact=True)
+        return BYTES_PER_NONZERO * estimate_nonzeros(self.problem, plan)
+
+    def run(self) -> None:
+        search, problem = self.search, self.problem
+        if not problem.is_integer.any():
+            search.raise_bound(search.offer_integers(np.zeros(len(problem.others))))
+        if search.is_decided:
+            return
+        milp = lifted_milp(problem, plan_relaxation(problem, "lbb", exact=True))
+        lp = milp.lp.widened(milp.margin)
+        checked = CheckedLP(lp, search.limits.spend)
+
+        def relaxation(lower: Array, upper: Array) -> tuple[float, Array | None]:
+            search.nodes += 1
+            return checked.solve(lower, upper, search.limits.remaining)
+
+        IntegerTree(search, lp, relaxation).run()
+        search.obstacle = obstacle(self)

@@ -1,0 +1,207 @@
+"""Minimise a sparse polynomial in binaries by eliminating one at a time.
+
+The work is exponential in the width of the order of elimination only (Bertelè and Brioschi,
+"Nonserial Dynamic Programming", 1972). A row is a table that is infinite where the row is broken.
+"""
+
+import math
+from collections import defaultdict
+from typing import Any
+
+import numpy as np
+
+from pyomo_lbb.model.problem import Problem
+from pyomo_lbb.search.method import Method
+from pyomo_lbb.search.methods.elimination_order import Scope, best_order
+from pyomo_lbb.search.state import SearchState
+from pyomo_lbb.structure.symmetry import is_cut
+from pyomo_lbb.support.arrays import Array, entry_rows, row_entries
+from pyomo_lbb.support.rounding import EPS, is_whole
+
+#: The bytes of the largest table.
+_LARGEST_TABLE = 2**29
+#: The work for each byte of a table, and for each table.
+_WORK_PER_BYTE, _WORK_PER_TABLE = 4e-10, 4e-5
+#: The most binaries of a row, and the most neighbours of a binary in the mean.
+_LONGEST_ROW, _MOST_NEIGHBOURS = 12, 52
+#: NumPy is fast along contiguous runs, so tables agree on this many last axes before they are
+#: added.
+_INNER_AXES, _BLOCK_AXES = 10, 18
+Terms = list[tuple[Scope, float]]
+
+
+class Elimination(Method):
+    name = "elimination"
+
+    def first_work(self) -> float:
+        return 0.002 + 1e-5 * self.analysis.cost_entries + 3e-5 * self.analysis.row_entries
+
+    def can_run(self) -> bool:
+        problem, longest = self.problem, np.diff(self.problem.discrete_rows.indptr).max(initial=0)
+        if len(problem.others) or problem.row_margin.any() or longest > 4 * _LONGEST_ROW:
+            return False
+        return problem.size > 0 and problem.Q.nnz <= _MOST_NEIGHBOURS * problem.size
+
+    def memory(self) -> float:
+        """The tables are fitted to what is there."""
+        return 0.0
+
+    def run(self) -> None:
+        self.search.limits.spend(self.first_work())
+        _solve_if_narrow(self.search)
+
+
+def _solve_if_narrow(search: SearchState) -> None:
+    problem = search.problem
+    scopes, rows = _definitions(problem)
+    upper = entry_rows(problem.Q) <= problem.Q.indices
+    pairs = zip(entry_rows(problem.Q)[upper].tolist(), problem.Q.indices[upper].tolist())
+    costs = [(scopes[i] | scopes[j], c) for (i, j), c in zip(pairs, problem.all_costs.tolist())]
+    row_terms = [_terms(problem, row, scopes) for row in rows]
+    row_scopes = [Scope().union(*(scope for scope, _ in terms)) for terms in row_terms]
+    if max(map(len, row_scopes), default=0) > _LONGEST_ROW:
+        return
+    dtype, memory = _narrowest(problem.all_costs, bool(rows)), search.settings.max_memory
+    written = search.limits.remaining / _WORK_PER_BYTE
+    # Each pair of entries leaves a bit, for the way back.
+    most = min(written / dtype.itemsize, 8 * memory)
+    width = int(math.log2(max(min(_LARGEST_TABLE, memory / 6) / dtype.itemsize, 1)))
+    every = [*(scope for scope, _ in costs), *row_scopes]
+    if (found := best_order(every, most, width, search.limits)) is None:
+        return
+    order, entries = found
+    work = _WORK_PER_BYTE * dtype.itemsize * entries + _WORK_PER_TABLE * (len(every) + len(order))
+    search.foretold_work = search.limits.work + work
+    search.limits.spend(_WORK_PER_TABLE * len(every))
+    search.check_limits()
+    if order and is_cut(problem):  # the last binary is in the largest tables
+        costs = [(scope, cost) for scope, cost in costs if next(reversed(order)) not in scope]
+    tables = [(scope, _table(scope, [(scope, cost)], order).astype(dtype)) for scope, cost in costs]
+    for row, scope, terms in zip(rows, row_scopes, row_terms):
+        activity = _table(scope, terms, order)
+        holds = (activity >= problem.lower[row]) & (activity <= problem.upper[row])
+        tables.append((scope, np.where(holds, 0, np.inf).astype(dtype)))
+    with search.statistics.timing("elimination"):
+        minimum, values = _eliminate(tables, order, dtype, search)
+        search.nodes += 1
+        if minimum < math.inf:
+            search.offer(
+                np.array([all(values.get(j, 0) for j in scope) for scope in scopes], float)
+            )
+    rounding = bool(search.cost_error) * len(costs) * EPS * sum(abs(cost) for _, cost in costs)
+    search.raise_bound(minimum - min(rounding, search.cost_error * _MOST_NEIGHBOURS))
+
+
+def _narrowest(costs: Array, has_rows: bool) -> np.dtype:
+    """The smallest type in which every sum of costs is as exact as in ``float64``."""
+    total = np.abs(costs).sum() if is_whole(costs).all() else math.inf
+    if total < 2**24 and (has_rows or total >= 2**15):
+        return np.dtype(np.float32)
+    return np.dtype(
+        np.float64 if has_rows or total >= 2**31 else np.int16 if total < 2**15 else np.int32
+    )
+
+
+def _definitions(problem: Problem) -> tuple[list[Scope], list[int]]:
+    """Each binary as a product of free ones, by the rows ``z = x y``; and the other rows."""
+    A, products = problem.A, problem.row_products
+    scopes, rows, used = [Scope([j]) for j in range(problem.size)], [], set[int]()
+    is_candidate = (np.diff(A.indptr) == 1) & (np.diff(products.indptr) == 1)
+    for row, may_define in enumerate(
+        (is_candidate & (problem.lower == 0) & (problem.upper == 0)).tolist()
+    ):
+        if may_define and A.data[A.indptr[row]] == -products.data[products.indptr[row]]:
+            z, pair = (
+                int(A.indices[A.indptr[row]]),
+                divmod(int(products.indices[products.indptr[row]]), problem.size),
+            )
+            if z not in used and z not in pair:
+                scopes[z] = scopes[pair[0]] | scopes[pair[1]]
+                used.update((z, *pair))
+                continue
+        rows.append(row)
+    return scopes, rows
+
+
+def _terms(problem: Problem, row: int, scopes: list[Scope]) -> Terms:
+    terms = [
+        (scopes[j], a) for j, a in zip(*(part.tolist() for part in row_entries(problem.A, row)))
+    ]
+    for key, a in zip(*(part.tolist() for part in row_entries(problem.row_products, row))):
+        terms.append((scopes[key // problem.size] | scopes[key % problem.size], a))
+    return terms
+
+
+def _axes(scope: Scope, order: dict[int, int]) -> list[int]:
+    """The binary that goes first has the first axis."""
+    return sorted(scope, key=order.__getitem__)
+
+
+def _table(scope: Scope, terms: Terms, order: dict[int, int]) -> Array:
+    table, axes = np.zeros((2,) * len(scope)), _axes(scope, order)
+    for factors, value in terms:
+        table[tuple(1 if j in factors else slice(None) for j in axes)] += value
+    return table
+
+
+def _eliminate(
+    tables: list[tuple[Scope, Array]], order: dict[int, int], dtype: np.dtype, search: SearchState
+) -> tuple[float, dict[int, int]]:
+    buckets: dict[Any, list[tuple[Scope, Array]]] = defaultdict(list)
+    for scope, table in tables:
+        buckets[min(scope, key=order.__getitem__, default=None)].append((scope, table))
+    choices = []
+    for j in order:
+        search.limits.check()
+        *smaller, largest = sorted(
+            [(Scope([j]), np.zeros(2, dtype))] * 2 + buckets.pop(j, []),
+            key=lambda item: len(item[0]),
+        )
+        scope, total = smaller[0]
+        for other, table in smaller[1:]:
+            axes = _axes(scope | other, order)
+            total = _spread(total, scope, axes) + _spread(table, other, axes)
+            scope |= other
+        _, *rest = axes = _axes(scope | largest[0], order)
+        search.limits.spend(_WORK_PER_TABLE + _WORK_PER_BYTE * dtype.itemsize * 2.0 ** len(axes))
+        least, is_one = _least_of_sum((scope, total), largest, axes)
+        choices.append((j, rest, is_one))
+        buckets[rest[0] if rest else None].append((Scope(rest), least))
+    values: dict[int, int] = {}
+    for j, rest, is_one in reversed(choices):
+        place = sum(values[k] << bit for bit, k in enumerate(reversed(rest)))
+        values[j] = int(is_one[place // 8]) >> place % 8 & 1
+    return math.fsum(table.item() for _, table in buckets[None]), values
+
+
+def _least_of_sum(
+    first: tuple[Scope, Array], second: tuple[Scope, Array], axes: list[int]
+) -> tuple[Array, Array]:
+    """The minimum over the first axis, and a bit for where it is. Blocks stay in the cache."""
+    count = max(len(axes) - _BLOCK_AXES, 0)
+    leading, within = axes[1 : 1 + count], [axes[0], *axes[1 + count :]]
+    least = np.empty((2**count, 2 ** (len(within) - 1)), first[1].dtype)
+    is_one = np.empty((len(least), -(-least.shape[1] // 8)), np.uint8)
+    shaped = []
+    for scope, table in (first, second):
+        table = table.reshape(2, *(1 + (j in scope) for j in leading), -1)
+        shaped.append((scope, np.broadcast_to(table, (2,) * (1 + count) + table.shape[-1:])))
+    for block, place in enumerate(np.ndindex((2,) * count)):
+        a, b = (_spread(table[:, *place], scope, within) for scope, table in shaped)
+        if_zero, if_one = (a + b).reshape(2, -1)
+        np.minimum(if_zero, if_one, out=least[block])
+        is_one[block] = np.packbits(if_one < if_zero, bitorder="little")
+    return least, is_one.ravel()
+
+
+def _spread(table: Array, scope: Scope, axes: list[int]) -> Array:
+    """The table, ready to be broadcast over ``axes``."""
+    shape = [2 if j in scope else 1 for j in axes]
+    if len(axes) <= _INNER_AXES:
+        return np.reshape(table, shape)
+    outer, inner = shape[:-_INNER_AXES], shape[-_INNER_AXES:]
+    table = np.reshape(table, (*outer, -1))
+    if min(inner) == 2:
+        return table
+    places = np.broadcast_to(np.arange(table.shape[-1]).reshape(inner), (2,) * _INNER_AXES)
+    return table.take(places.ravel(), axis=-1, mode="wrap")

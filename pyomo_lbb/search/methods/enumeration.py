@@ -1,0 +1,27 @@
+"""Look at every point of a problem that has few."""
+
+from pyomo_lbb.search.method import Method
+from pyomo_lbb.search.tree.node_bounds import enumeration
+from pyomo_lbb.search.tree.parts import Visit
+
+
+class WholeEnumeration(Method):
+    name = "enumeration"
+
+    def first_work(self) -> float:
+        return 0.0
+
+    def can_run(self) -> bool:
+        problem = self.problem
+        return 0 < problem.size <= enumeration.LEAF_SIZE and not problem.others.integer.any()
+
+    def memory(self) -> float:
+        return self.analysis.dense_bytes
+
+    def run(self) -> None:
+        search, analysis = self.search, self.analysis
+        restriction = analysis.restrictor.restricted(analysis.root_state)
+        visit = Visit(restriction, search.dual_bound, True, None, lambda _: None, lambda *_: None)
+        enumeration.Enumeration(self).bound(visit)
+        search.nodes += visit.bound > search.dual_bound
+        search.raise_bound(visit.bound)

@@ -1,0 +1,50 @@
+"""First-order steps on the own rows, and then on those of RLT1. They prove bounds at any size."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from pyomo_lbb.bounds import rough
+from pyomo_lbb.bounds.lp_engine import BYTES_PER_NONZERO
+from pyomo_lbb.proof.certificate import Certificate
+from pyomo_lbb.proof.verify import proved_minimum
+from pyomo_lbb.relaxation.lifted import build_lifted, estimate_nonzeros
+from pyomo_lbb.relaxation.plan import plan_relaxation
+from pyomo_lbb.search.method import Method
+from pyomo_lbb.support.arrays import Array
+
+_TOLERANCE = 1e-4
+
+
+class FirstOrderSteps(Method):
+    name = "first-order steps"
+
+    def first_work(self) -> float:
+        return 0.4 + 5e-7 * (self.analysis.cost_entries + self.analysis.row_entries)
+
+    def can_run(self) -> bool:
+        return self.problem.size > 0
+
+    def memory(self) -> float:
+        """The lifted LP is built only if it fits."""
+        return 100.0 * (self.analysis.cost_entries + self.analysis.row_entries)
+
+    def run(self) -> None:
+        search, problem = self.search, self.problem
+        self._follow(rough.on_own_rows(problem, search.limits, _TOLERANCE))
+        plan = plan_relaxation(problem, "rlt1")
+        nonzeros = estimate_nonzeros(problem, plan)
+        fits = BYTES_PER_NONZERO * nonzeros <= search.settings.max_memory / 4
+        if fits and (work := rough.WORK_PER_NONZERO * nonzeros) < search.limits.remaining / 4:
+            search.limits.spend(work)
+            search.limits.check()
+            lifted = build_lifted(problem, plan)
+            self._follow(rough.on_lifted(problem, lifted, search.limits, _TOLERANCE))
+        search.limits.check()
+
+    def _follow(self, found: Iterator[tuple[Certificate, Array]]) -> None:
+        search, problem = self.search, self.problem
+        for certificate, x in found:
+            search.raise_bound(proved_minimum(problem, certificate))
+            if not len(problem.others):
+                search.offer(np.round(x))

@@ -1,0 +1,131 @@
+"""The MILP solver of HiGHS as a method, on each of three models."""
+
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from pyomo_lbb.bounds.dispatch import compute_bound
+from pyomo_lbb.bounds.lp_engine import BYTES_PER_NONZERO
+from pyomo_lbb.bounds.request import Request
+from pyomo_lbb.errors import SizeLimitError
+from pyomo_lbb.proof.verify import proved_minimum
+from pyomo_lbb.relaxation.lifted import estimate_nonzeros
+from pyomo_lbb.relaxation.plan import Plan, plan_relaxation
+from pyomo_lbb.search.method import Method
+from pyomo_lbb.search.methods.checked_tree import CheckedTree, is_checked_anyway
+from pyomo_lbb.search.milp.highs_mip import HighsMip, Refuted, solve_root
+from pyomo_lbb.search.milp.integer_tree import IntegerTree
+from pyomo_lbb.search.milp.models import Milp, compact_milp, lifted_milp
+from pyomo_lbb.search.milp.trust import Trust, trust_in_highs
+from pyomo_lbb.support.arrays import Array, row_minima
+
+#: On badly scaled data, the methods that check their bounds get this much work first.
+HEAD_START = 0.5
+_SECOND_OPINION_NODES, _MAX_RUNS = 500, 60
+#: The steps towards the certificate that the compact model is built on.
+_COMPACT_STEPS = 500
+
+
+class HighsOnMcCormick(Method):
+    name, engine = "HiGHS on McCormick's rows", "highs"
+    relaxation = "lbb"
+
+    def first_work(self) -> float:
+        """Where the products are dense, the basis of the first LP fills in."""
+        costs, rows = self.analysis.cost_entries, self.analysis.row_entries
+        fill = min(10 * costs / max(self.problem.size, 1) ** 2, 1)
+        return 0.05 + 1e-5 * (costs + rows) + 5e-5 * fill * costs
+
+    def can_run(self) -> bool:
+        return self.problem.size + len(self.problem.others) > 0
+
+    def memory(self) -> float:
+        return BYTES_PER_NONZERO * estimate_nonzeros(self.problem, self._plan())
+
+    def model(self) -> Milp:
+        self.search.limits.spend(5e-7 * self.memory() / BYTES_PER_NONZERO)
+        return lifted_milp(self.problem, self._plan())
+
+    def run(self) -> None:
+        search, trust = self.search, trust_in_highs(self)
+        search.limits.spend(HEAD_START * (trust < Trust.FULL))
+        search.check_limits()
+        milp = _scaled(self, self.model())
+        root_work = solve_root(search, milp, publish=trust == Trust.FULL)
+        for tolerance, presolve in ((1e-6, "on"), (1e-8, "off")) if trust < Trust.FULL else ():
+            options = {"mip_max_nodes": _SECOND_OPINION_NODES, "presolve": presolve}
+            HighsMip(search, milp, root_work, tolerance, publish=False, **options).run()
+
+        def relaxation(lower: Array, upper: Array) -> tuple[float, Array | None]:
+            """A point that passed a loose tolerance, but not the check, calls for a tighter one."""
+            is_root = np.array_equal(lower, milp.lp.lower) and np.array_equal(upper, milp.lp.upper)
+            box = milp._replace(lp=replace(milp.lp, lower=lower, upper=upper))
+            for tolerance in (1e-6, 1e-9) if trust == Trust.FULL and is_root else (1e-9,):
+                bound, point = HighsMip(search, box, root_work, tolerance, publish=is_root).run()
+                if search.closes(bound + search.allowed_gap - search.target_gap):
+                    search.settle_for_allowed_gap()
+                    break
+            return bound, point
+
+        with suppress(Refuted):
+            if trust > Trust.NONE:
+                IntegerTree(search, milp.lp, relaxation).run(_MAX_RUNS)
+        if type(self) is HighsOnMcCormick and not (search.is_decided or is_checked_anyway(self)):
+            CheckedTree(search, self.analysis).run()
+
+    def _plan(self) -> Plan:
+        return plan_relaxation(self.problem, self.relaxation, exact=True)
+
+    def _has_products(self) -> bool:
+        return self.problem.Q.nnz > np.count_nonzero(self.problem.Q.diagonal())
+
+
+class HighsOnRLT1(HighsOnMcCormick):
+    name, relaxation = "HiGHS on RLT1's rows", "rlt1"
+
+    def first_work(self) -> float:
+        return 2 * super().first_work()
+
+    def can_run(self) -> bool:
+        has_products = self._has_products() or self.problem.row_products.nnz > 0
+        is_new = has_products and bool(self._plan().multiplied.any())
+        return is_new and trust_in_highs(self) == Trust.FULL
+
+
+class HighsOnCompact(HighsOnMcCormick):
+    name = "HiGHS on the compact model"
+
+    def first_work(self) -> float:
+        return 0.5 + 4e-6 * self.problem.size**2 + super().first_work() / 4
+
+    def can_run(self) -> bool:
+        return self._has_products() and trust_in_highs(self) == Trust.FULL
+
+    def memory(self) -> float:
+        return BYTES_PER_NONZERO / 3 * (self.analysis.cost_entries + self.analysis.row_entries)
+
+    def model(self) -> Milp:
+        """On the certificate of the splitting engine, if that fits in memory."""
+        search, certificate = self.search, None
+        request = Request(
+            method="rlt1",
+            engine="splitting",
+            tol=1e-3,
+            max_iterations=_COMPACT_STEPS,
+            max_memory=search.settings.max_memory / 2,
+            threads=1,
+        )
+        with suppress(SizeLimitError):
+            if certificate := compute_bound(self.problem, request, search.limits).certificate:
+                search.raise_bound(proved_minimum(self.problem, certificate))
+        search.limits.check()
+        return compact_milp(self.problem, certificate)
+
+
+def _scaled(method: Method, milp: Milp) -> Milp:
+    """HiGHS's own tolerance covers an ordinary margin, which would make a range of an equality."""
+    margin = milp.margin.copy()
+    margin[: len(milp.rows)] *= ~method.problem.row_check.has_continuous[milp.rows]
+    lp = milp.lp.widened(margin * (margin > 1e-8 * row_minima(milp.lp.matrix)))
+    return milp._replace(lp=lp.equilibrated(milp.unscaled)[0])

@@ -1,0 +1,59 @@
+"""A bound and points for a large quadratic assignment problem, from its two matrices."""
+
+import numpy as np
+from scipy.optimize import quadratic_assignment
+
+from pyomo_lbb.bounds.assignment_bound import gilmore_lawler_of, gilmore_lawler_seconds
+from pyomo_lbb.proof.verify import proved_minimum
+from pyomo_lbb.search.heuristics.exchanges import Population, by_factors
+from pyomo_lbb.search.method import Method
+from pyomo_lbb.support.limits import Stop
+from pyomo_lbb.support.progress import Status
+
+#: The steps for each item between two reports.
+_STEPS_AT_ONCE = 24
+
+
+class _OnFactors(Method):
+    takes_factors = True
+
+    def can_run(self) -> bool:
+        return self.problem.large_assignment is not None
+
+    def memory(self) -> float:
+        return 0.0
+
+
+class GilmoreLawler(_OnFactors):
+    name = "Gilmore-Lawler"
+
+    def first_work(self) -> float:
+        factors = self.problem.large_assignment
+        return gilmore_lawler_seconds(factors) if factors else 0.0
+
+    def run(self) -> None:
+        factors = self.problem.large_assignment
+        assert factors
+        self.search.limits.spend(self.first_work())
+        self.search.raise_bound(proved_minimum(self.problem, gilmore_lawler_of(factors)[0]))
+        if factors.expansion_bytes > self.search.settings.max_memory:
+            raise Stop(Status.MEMORY_LIMIT)
+
+
+class FactorExchanges(_OnFactors):
+    name, engine = "tabu search on two matrices", None
+
+    def first_work(self) -> float:
+        return 0.0
+
+    def run(self) -> None:
+        search, factors = self.search, self.problem.large_assignment
+        assert factors
+        held = quadratic_assignment(
+            factors.flow, factors.distance, options={"rng": np.random.default_rng(0)}
+        ).col_ind.astype(np.int64)
+        population = Population(by_factors(factors), search.limits, 1.5e-9)
+        while not search.limits.reason_to_stop():
+            search.offer(np.eye(factors.order)[held].ravel())
+            held = population.best_after(held, _STEPS_AT_ONCE)
+        search.offer(np.eye(factors.order)[held].ravel())

@@ -1,0 +1,78 @@
+"""Local searches as methods. They start from the trees' rounded points, and from the incumbent."""
+
+from functools import cached_property
+
+import numpy as np
+
+from pyomo_lbb.search.heuristics.annealing import Annealing
+from pyomo_lbb.search.heuristics.exchanges import Exchanges
+from pyomo_lbb.search.heuristics.relinearization import Relinearization
+from pyomo_lbb.search.heuristics.tabu_search import TabuSearch
+from pyomo_lbb.search.method import Method
+from pyomo_lbb.search.tree.parts import Heuristic
+from pyomo_lbb.search.tree.rounding import Rounding
+from pyomo_lbb.support.arrays import Array
+
+#: The steps of the first run. Later ones grow, so that each adds this share to all before.
+_FIRST_STEPS, _GROWTH = 60, 0.2
+_MOST_STEPS = 300_000
+
+
+class _LocalSearch(Method):
+    engine = None
+    kind: type[Heuristic]
+
+    def first_work(self) -> float:
+        return 0.002 + 3e-8 * self.problem.size**2
+
+    def can_run(self) -> bool:
+        problem = self.problem
+        return problem.size > 0 and not problem.others.integer.any() and self.kind.suits(self)
+
+    def run(self) -> None:
+        search, size, heuristic = self.search, self.problem.size, self.kind(self)
+        random, total, tried = np.random.default_rng(0), 0, 0
+        start: Array | None
+        search.limits.spend(self.first_work() / 2)
+        while not search.limits.reason_to_stop():
+            steps = int(min(max(_FIRST_STEPS, _GROWTH * total), _MOST_STEPS))
+            if tried < len(search.starts):  # the latest is the best informed
+                start, tried, steps = search.starts[-1], len(search.starts), _FIRST_STEPS
+            elif search.x is not None and heuristic.wanders:
+                start = search.x[:size]
+            else:
+                x = np.full(size, 0.5) if not total else random.random(size)
+                start = 1.0 * (x > 0.5) if heuristic.mends_rows else self._rounding.nearest(x)
+            total += steps
+            if start is not None and (point := heuristic.propose(start, steps)) is not None:
+                search.offer_binaries(point)
+            search.limits.spend(2e-4)
+
+    @cached_property
+    def _rounding(self) -> Rounding:
+        return Rounding(self)
+
+
+class ByTabu(_LocalSearch):
+    name, kind = TabuSearch.name, TabuSearch
+
+
+class ByPaths(_LocalSearch):
+    name, kind = Relinearization.name, Relinearization
+
+
+class ByExchanges(_LocalSearch):
+    name, kind = Exchanges.name, Exchanges
+
+    def first_work(self) -> float:
+        return 0.02 + super().first_work()
+
+
+class ByAnnealing(_LocalSearch):
+    name, kind = Annealing.name, Annealing
+
+    def first_work(self) -> float:
+        return 0.02 + 2e-7 * (self.analysis.cost_entries + self.analysis.row_entries)
+
+    def memory(self) -> float:
+        return 60.0 * (self.analysis.cost_entries + self.analysis.row_entries)

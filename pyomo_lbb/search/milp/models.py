@@ -1,0 +1,76 @@
+"""The problem as a MILP: on McCormick's rows, on those of RLT1, or compact."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from pyomo_lbb.backends.big_m import tightened
+from pyomo_lbb.backends.lp import LP
+from pyomo_lbb.model.problem import Problem
+from pyomo_lbb.proof.certificate import Certificate
+from pyomo_lbb.relaxation.lifted import LiftedLP, build_lifted
+from pyomo_lbb.relaxation.plan import Plan
+from pyomo_lbb.search.milp.compact import compact_model
+from pyomo_lbb.support.arrays import Array
+
+
+class Milp(NamedTuple):
+    """``lp`` starts with the problem's variables, and has its big Ms tightened."""
+
+    lp: LP
+    offset: float
+    #: The problem's row behind each of the first rows, and the margin of every row.
+    rows: Array
+    margin: Array
+    #: How many rows are still to be scaled, counted from the first.
+    unscaled: int
+    #: From a point of the problem to the values of all columns.
+    lift: Callable[[Array], Array]
+
+
+def lifted_milp(problem: Problem, plan: Plan) -> Milp:
+    """A product that is in the objective alone needs only the bounds that its cost presses on."""
+    lifted = build_lifted(problem, plan)
+    lp, first = lifted.as_lp(), lifted.columns.size + lifted.columns.others
+    is_bound = np.concatenate(
+        [np.full(len(f.rhs), f.name in ("Omega", "Lambda")) for f in lifted.families]
+    )
+    products = lp.matrix[:, first:]
+    cost = lp.cost[first:].copy()
+    cost[products[~is_bound].indices] = 0
+    kept = ~is_bound | (products @ cost >= 0)
+    upper = np.where(np.arange(len(lp.cost)) < first, lp.upper, 1)
+    lp = LP(lp.cost, lp.matrix[kept], lp.row_lower[kept], lp.row_upper[kept], lp.lower, upper)
+    return _milp(problem, lp, 0.0, lifted, len(lp.row_lower), _with_products(lifted))
+
+
+def compact_milp(problem: Problem, certificate: Certificate | None) -> Milp:
+    model = compact_model(problem, certificate)
+    with_products = _with_products(model.base)
+
+    def lift(point: Array) -> Array:
+        parts = (part.matrix @ point[: problem.size] + part.rhs for part in (model.w, model.v))
+        return np.concatenate([with_products(point), *(part.clip(0) for part in parts)])
+
+    base_rows = sum(len(family.rhs) for family in model.base.families)
+    return _milp(problem, model.as_lp(), model.offset, model.base, base_rows, lift)
+
+
+def _with_products(lifted: LiftedLP) -> Callable[[Array], Array]:
+    i, j = np.divmod(lifted.columns.pairs, max(lifted.columns.size, 1))
+    return lambda point: np.r_[point, point[i] * point[j]]
+
+
+def _milp(
+    problem: Problem,
+    lp: LP,
+    offset: float,
+    base: LiftedLP,
+    unscaled: int,
+    lift: Callable[[Array], Array],
+) -> Milp:
+    rows, margin = base.sides.row[base.family("y").index[:, 0]], np.zeros(len(lp.row_lower))
+    margin[: len(rows)] = problem.row_margin[rows]
+    lp = tightened(lp, np.arange(len(lp.cost)) < problem.size, margin)
+    return Milp(lp, offset, rows, margin, unscaled, lift)

@@ -1,0 +1,124 @@
+"""How each method stands, and the share of the work that this earns it."""
+
+import math
+from bisect import bisect_right
+
+from pyomo_lbb.search.method import Analysis, Method
+from pyomo_lbb.search.state import SearchState
+from pyomo_lbb.search.turns import Turns
+
+#: Beside the leader's 1: the weight of a method that has no bound yet, of one that is level with
+#: the leader, and of one that has lost. Together they get no more than the leader.
+_TRIAL_WEIGHT, _LEVEL_WEIGHT, _LEAST_WEIGHT = 0.35, 0.25, 0.03
+#: A method that has no bound after this many times its first work starts to lose weight.
+_TRIAL_LENGTH = 8.0
+#: A weight halves for each so many doublings of its work that a method needs to draw level.
+_DOUBLINGS_TO_HALVE = 4.0
+#: A bound that stands still may move again, as when a tree leaves its root. So doubling any
+#: method's work is expected to gain at least this share of the smallest gap.
+_LEAST_GAIN = 0.3
+#: The leader is expected to need this many times the work that it has had.
+_HOPE = 2.0
+#: A method's own forecast counts until it has had this many times as much.
+_OVERDUE = 4.0
+#: A method does not lead if it foretells this many times the work that all have had.
+_OUT_OF_SIGHT = 16.0
+#: The weight of a search for points, and of the one that last found one.
+_POINTS_WEIGHT, _FINDER_WEIGHT = 0.03, 0.12
+#: A search for points is favoured until it has had this many times its first work.
+_FIRST_TURNS = 3.0
+
+
+class Standing:
+    """One method, with its own view of the search."""
+
+    def __init__(self, kind: type[Method], shared: SearchState, analysis: Analysis) -> None:
+        self.turns = Turns(shared.limits)
+        self.view = shared.view(self.turns)
+        self.method = kind(self.view, analysis)
+        self.proves, self.first_work = kind.engine is not None, self.method.first_work()
+        self.weight, self.memory, self.points = 1.0, 0.0, 0
+        #: The work of all methods when it last found an incumbent.
+        self.found_at = 0.0
+        #: The work, and the bound that it had led to, from the first bound on.
+        self._marks: list[tuple[float, float]] = []
+        self._trivial_bound = self.view.own_bound
+        #: The work at each of its points, and how much that point gained.
+        self._finds: list[tuple[float, float]] = []
+
+    @property
+    def work(self) -> float:
+        """A method that has not started stands as if it had had its first turn."""
+        return self.turns.work if self.turns.is_started else self.first_work
+
+    def note_turn(self, gain: float) -> None:
+        """``gain`` is by how much its point beats the incumbent."""
+        if self.view.own_bound > self._trivial_bound:
+            self._marks.append((self.work, self.view.own_bound))
+        self.points += gain > 0
+        if 0 < gain < math.inf:
+            self._finds.append((self.work, gain))
+
+    @property
+    def has_bound(self) -> bool:
+        return bool(self._marks)
+
+    @property
+    def foretold_left(self) -> float:
+        work, foretold = self.work, self.view.foretold_work
+        return max(foretold - work, work / 4) if work < _OVERDUE * foretold else math.inf
+
+    def recent_gain(self) -> float:
+        """By how much the later half of its work has narrowed the gap, from either side."""
+        finds = sum(gain for work, gain in self._finds[-20:] if 2 * work >= self.work)
+        if not self._marks:
+            return finds
+        _, earlier = self._marks[max(bisect_right(self._marks, (self.work / 2, math.inf)) - 1, 0)]
+        return finds + self.view.own_bound - earlier
+
+
+def weigh(standings: list[Standing], search: SearchState, total: float) -> Standing | None:
+    """Set each method's weight, and return the leader. ``total`` is the work of all so far."""
+    provers = [standing for standing in standings if standing.proves]
+    best = max((standing.view.own_bound for standing in provers), default=search.dual_bound)
+    # Without an incumbent, the bound's own size stands in for the gap.
+    gap = max(min(search.cutoff - best, math.inf if search.x is not None else abs(best)), 1e-300)
+    finder = max(standings, key=lambda standing: not standing.proves and standing.found_at)
+    for standing in standings:
+        if not standing.proves:
+            is_favoured = standing is finder or standing.work <= _FIRST_TURNS * standing.first_work
+            base = _FINDER_WEIGHT if is_favoured else _POINTS_WEIGHT
+            standing.weight = min(base + standing.recent_gain() / gap + (search.x is None), 1.0)
+        elif standing.has_bound:
+            doublings = (best - standing.view.own_bound) / (
+                standing.recent_gain() + _LEAST_GAIN * gap
+            )
+            weight = _LEVEL_WEIGHT * 2 ** (-doublings / _DOUBLINGS_TO_HALVE)
+            standing.weight = max(weight, _LEAST_WEIGHT)
+        else:
+            patience = min(_TRIAL_LENGTH * standing.first_work / max(standing.work, 1e-9), 1.0)
+            standing.weight = max(_TRIAL_WEIGHT * patience, _LEAST_WEIGHT)
+    return _lead(provers, total) if provers else None
+
+
+def _lead(provers: list[Standing], total: float) -> Standing:
+    """The best bound leads, unless a method foretells that it will end sooner."""
+
+    def rank(standing: Standing) -> tuple[bool, float, float]:
+        is_far = math.inf > standing.foretold_left > _OUT_OF_SIGHT * total
+        return is_far or not standing.has_bound, -standing.view.own_bound, standing.work
+
+    leader = min(provers, key=rank)
+    others = [standing for standing in provers if standing is not leader]
+    crowd = sum(standing.weight for standing in others if standing.turns.is_started)
+    for standing in others:
+        standing.weight /= max(crowd, 1.0)
+    leader.weight, soonest = 1.0, min(provers, key=lambda standing: standing.foretold_left)
+    if soonest is leader or math.isinf(soonest.foretold_left):
+        return leader
+    odds = _HOPE * leader.work / max(soonest.foretold_left, 1e-9)
+    if odds <= 1:
+        soonest.weight = max(soonest.weight, odds / 2)
+        return leader
+    leader.weight, soonest.weight = max(0.5 / odds, _LEAST_WEIGHT), 1.0
+    return soonest

@@ -1,0 +1,124 @@
+"""Close a node by a compiled search, if a few short passes show that it will end soon.
+
+A pass with a cutoff between the root's bound and the incumbent proves that cutoff as a bound. The
+work grows about exponentially with it, so two passes foretell that of the whole search.
+"""
+
+import math
+
+import numpy as np
+
+from pyomo_lbb.bounds.admm.engine import greatest_cost
+from pyomo_lbb.search.depth_first import (
+    AT_POINT,
+    EXHAUSTED,
+    INCUMBENT,
+    LEAST_BOUND,
+    NODES,
+    PAUSED,
+    ROOT_BOUND,
+    WORK,
+    CheapSearch,
+    new_tally,
+)
+from pyomo_lbb.search.method import Method
+from pyomo_lbb.search.tree.parts import Relaxed, Visit
+from pyomo_lbb.support.arrays import Array
+
+#: In nanoseconds: the most work that is foretold for a search that starts, and that between two
+#: looks at the limits.
+BUDGET, _SLICE = 1.5e9, 1e7
+#: As shares of the budget: the first try, and a search that has started.
+_FIRST_TRY, _OVERDRAFT = 0.007, 20
+#: The passes that foretell take at least the first share of the budget, and at most the second.
+_BRIEF, _THOROUGH = 0.01, 0.08
+#: Each pass aims at this multiple of the work of the last, within these shares of the gap.
+_GROWTH, _FIRST_SHARE, _MOST_SHARE = 4, 0.15, 0.2
+#: The passes end this close to the incumbent, as a share of the gap.
+_LAST_SHARE = 0.02
+#: The rate of growth falls on the way, to this share in the mean.
+_DAMPING = 0.88
+#: A point costs this much work to check, and the stack may take so many bytes.
+_POINT_WORK, _STACK_BYTES = 1e5, 4e8
+
+
+class DepthFirst:
+    name = "depth first"
+
+    def __init__(self, method: Method, kind: type[CheapSearch]) -> None:
+        self._search, self._kind = method.search, kind
+
+    def bound(self, visit: Visit) -> Relaxed | None:
+        search, problem, kind = self._search, visit.restriction.problem, self._kind
+        if not kind.suits(problem):
+            return None
+        search.limits.spend(kind.setup_work(problem))
+        memory = min(_STACK_BYTES, search.settings.max_memory / 2)
+        cheap = kind(problem, memory, search.limits.reason_to_stop)
+        if visit.is_root:  # until the passes have told more
+            search.foretold_work = search.limits.work + 1e-9 * BUDGET / 3
+        _, first = self._pass(cheap, visit, math.inf, _FIRST_TRY * BUDGET)
+        if not search.closes(visit.bound) and math.isfinite(first[ROOT_BOUND]):
+            visit.raise_bound(visit.restriction.with_offset(first[ROOT_BOUND]))
+            foretold = 0.0 if search.x is None else self._foretell(cheap, visit, first)
+            if visit.is_root and search.x is not None:
+                search.foretold_work = search.limits.work + 1e-9 * foretold
+            if foretold <= BUDGET and not search.closes(visit.bound):
+                self._pass(cheap, visit, math.inf, BUDGET * (1 if search.x is None else _OVERDRAFT))
+        if search.closes(visit.bound):
+            return None
+        visit.round(X := cheap.moments())
+        return Relaxed(X, np.full((2, problem.size), visit.bound), None)
+
+    def _foretell(self, cheap: CheapSearch, visit: Visit, first: Array) -> float:
+        """The work of a pass up to the incumbent. ``first`` is the tally of the first try."""
+        search, offset, root = self._search, visit.restriction.offset, first[ROOT_BOUND]
+        level, step = root, _FIRST_SHARE * (search.cutoff - offset - root)
+        nodes, last, spent, rate = 1.0, 0.0, 0.0, 0.0
+        while step > 0:
+            most = _GROWTH * max(first[WORK], 3 * last)
+            is_done, tally = self._pass(cheap, visit, level + step, most)
+            spent += tally[WORK]
+            if search.closes(visit.bound) or (not is_done and spent >= _THOROUGH * BUDGET):
+                return math.inf
+            if not is_done:
+                step /= 3
+                continue
+            before, rate = rate, math.log(max(tally[NODES] / nodes, 1.01)) / step
+            level, nodes, last = level + step, tally[NODES], tally[WORK]
+            left = search.cutoff - offset - level
+            # Deep nodes, as in the first try, are cheaper than those near the root.
+            each = min(tally[WORK] / nodes, first[WORK] / first[NODES])
+            foretold = each * nodes * math.exp(min(_DAMPING * rate * left, 300))
+            # Under a weak bound the growth speeds up, and most of the work is in the last step.
+            is_sure = foretold > BUDGET or (foretold <= _GROWTH**2 * last and rate <= 1.1 * before)
+            if left <= _LAST_SHARE * (level - root) or (
+                is_sure and spent >= _BRIEF * BUDGET and nodes >= 100
+            ):
+                return foretold
+            step = min(math.log(_GROWTH) / rate, _MOST_SHARE * (level + left - root), left / 2)
+        return 0.0
+
+    def _pass(
+        self, cheap: CheapSearch, visit: Visit, level: float, work: float
+    ) -> tuple[bool, Array]:
+        """Whether all nodes with bounds up to ``level`` were searched, within this work."""
+        search, restriction, tally, outcome = self._search, visit.restriction, new_tally(), PAUSED
+        greatest = greatest_cost(restriction.problem)
+        while outcome in (PAUSED, AT_POINT) and tally[WORK] < work:
+            search.limits.check()
+            cutoff = min(level, search.cutoff - restriction.offset, greatest)
+            tally[INCUMBENT] = search.cutoff - restriction.offset
+            before, outcome = (
+                tally[WORK],
+                cheap.advance(tally, cutoff, min(tally[WORK] + _SLICE, work)),
+            )
+            if outcome == AT_POINT:
+                search.offer(restriction.completed(cheap.point))
+                tally[WORK] += _POINT_WORK
+            search.limits.spend(2e-5 + 1e-9 * (tally[WORK] - before))
+        search.statistics.gain(cheap.name, int(tally[NODES]))
+        if outcome == EXHAUSTED:
+            least = tally[LEAST_BOUND] if tally[LEAST_BOUND] <= greatest else math.inf
+            visit.raise_bound(restriction.with_offset(least))
+        return outcome == EXHAUSTED, tally

@@ -1,0 +1,65 @@
+"""Close a small node by looking at each of its points."""
+
+import math
+
+import numpy as np
+
+from pyomo_lbb.errors import SizeLimitError
+from pyomo_lbb.model.problem import Problem
+from pyomo_lbb.search.method import Method
+from pyomo_lbb.search.tree.parts import Visit
+from pyomo_lbb.structure.points import candidate_points
+from pyomo_lbb.structure.subset_sums import has_few_points, matched_points
+from pyomo_lbb.support.arrays import Array
+
+#: A node with no more binaries and feasible points than this is enumerated.
+LEAF_SIZE, LEAF_POINTS = 64, 6000
+#: Where each point needs an LP for its other variables, no more binaries than this.
+_LEAF_WITH_OTHERS = 2
+
+
+class Enumeration:
+    name = "enumeration"
+
+    def __init__(self, method: Method) -> None:
+        self._search = method.search
+
+    def bound(self, visit: Visit) -> None:
+        restriction, search = visit.restriction, self._search
+        problem = restriction.problem
+        if problem.size > LEAF_SIZE or (len(problem.others) and problem.size > _LEAF_WITH_OTHERS):
+            return
+        points = _points_of(problem)
+        search.limits.spend(5e-4 + 1e-4 * problem.size)
+        if points is None:
+            return
+        if len(problem.others):
+            values = np.zeros(len(problem.others))
+            bounds = (
+                search.offer_integers(np.r_[restriction.completed(x), values]) for x in points
+            )
+            visit.raise_bound(min(bounds, default=math.inf))
+            return
+        if len(problem.lower) and len(points):
+            activity, margin = problem.activity(points), 2 * problem.row_margin
+            points = points[
+                ((activity >= problem.lower - margin) & (activity <= problem.upper + margin)).all(
+                    axis=1
+                )
+            ]
+        costs = ((points @ problem.Q.toarray()) * points).sum(axis=1)
+        for k in np.argsort(costs, kind="stable"):
+            if costs[k] + restriction.offset - search.cost_error >= search.primal_bound:
+                break
+            search.offer(restriction.completed(points[k]))
+        visit.bound = math.inf
+
+
+def _points_of(problem: Problem) -> Array | None:
+    """They include all feasible ones. None for too many."""
+    if has_few_points(problem) and (points := matched_points(problem)) is not None:
+        return points.astype(float)
+    try:
+        return candidate_points(problem, LEAF_POINTS).astype(float)
+    except SizeLimitError:
+        return None

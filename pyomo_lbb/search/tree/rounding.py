@@ -1,0 +1,39 @@
+"""Points near a node's relaxation. They are offered, and left for the local searches to improve."""
+
+import numpy as np
+
+from pyomo_lbb.search.heuristics.diving import Diving
+from pyomo_lbb.search.heuristics.hyperplanes import best_by_hyperplanes
+from pyomo_lbb.search.heuristics.linear_rounding import LinearRounding
+from pyomo_lbb.search.method import Method
+from pyomo_lbb.search.tree.parts import Visit
+from pyomo_lbb.support.arrays import Array
+
+#: The further points that are tried at the root.
+_ROOT_STARTS = 3
+
+
+class Rounding:
+    def __init__(self, method: Method) -> None:
+        self._search, problem = method.search, method.problem
+        self._rounding = (LinearRounding if LinearRounding.suits(method) else Diving)(method)
+        self._random = np.random.default_rng(0)
+        # A random point meets no more than one equality.
+        self._wants_hyperplanes = (problem.lower == problem.upper).sum() <= 1
+
+    def nearest(self, x: Array) -> Array | None:
+        return self._rounding.propose(x, 0)
+
+    def round(self, visit: Visit, X: Array) -> None:
+        """``X[j] / x[j]`` is the relaxed point given ``x_j = 1``. It is less of a mixture."""
+        x, completed, search = X.diagonal(), visit.restriction.completed, self._search
+        undecided = np.argsort(np.abs(x - 0.5), kind="stable")[: _ROOT_STARTS * visit.is_root]
+        with search.statistics.timing("rounding"):
+            relaxed = [*(X[j] / x[j] for j in undecided if 0.01 < x[j] < 0.99), x]
+            if self._wants_hyperplanes:
+                point = best_by_hyperplanes(visit.restriction.problem, X, self._random)
+                relaxed += [] if point is None else [point]
+            for near in relaxed:
+                if (point := self.nearest(completed(near))) is not None:
+                    search.offer_binaries(point)
+                    search.add_start(point)

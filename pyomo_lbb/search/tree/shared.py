@@ -1,0 +1,207 @@
+"""A tree whose subtrees go to worker processes, or to the caller's executor.
+
+Reports are taken in the order in which their tasks were made, and each new task gets the incumbent
+of that moment. So the search repeats exactly, however long the workers take. A task stays in the
+queue, and in the bound, until it has a report. One that a worker loses is searched here.
+"""
+
+import math
+from collections import deque
+from concurrent.futures import CancelledError, Executor, Future
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+from pyomo_lbb.errors import warn
+from pyomo_lbb.search.tree import subtrees
+from pyomo_lbb.search.tree.loop import Tree
+from pyomo_lbb.search.tree.open_nodes import Node
+from pyomo_lbb.search.tree.subtrees import Report, Task
+from pyomo_lbb.support.limits import Stop
+from pyomo_lbb.support.processes import Processes
+from pyomo_lbb.support.progress import Status
+from pyomo_lbb.support.threads import processors
+
+if TYPE_CHECKING:
+    from pyomo_lbb.search.tree.method import TreeMethod
+
+#: Workers start once a search has run so long, since they take about as long to start.
+START_SECONDS = 1.0
+_TASKS_PER_WORKER, _WORKER_BYTES = 4, 3e8
+#: A task that takes this much work is worth sending to a worker.
+_TASK_WORK = 0.15
+#: An executor counts as silent after this long, or after so many times its longest answer so far.
+PATIENCE_SECONDS, _PATIENCE_FACTOR = 20.0, 5
+_POLL_SECONDS = 0.05
+
+
+def count_workers(method: "TreeMethod") -> int:
+    """With 0, the search stays in one piece."""
+    settings = method.search.settings
+    if settings.executor is not None:
+        return settings.threads or _size_of(settings.executor)
+    count = int(min(settings.processors, settings.max_memory / (_WORKER_BYTES + method.memory())))
+    return count if count > 1 else 0
+
+
+def _size_of(executor: Any) -> int:
+    """The interface does not tell, but the standard library's executors and Dask's do."""
+    size = getattr(executor, "_max_workers", None)
+    with suppress(Exception):
+        size = size or sum(executor._client.nthreads().values())
+    return size if isinstance(size, int) and size > 0 else processors()
+
+
+@dataclass
+class _Job:
+    task: Task
+    future: Future[Report] | None = None
+
+
+class SharedTree(Tree):
+    def __init__(self, method: "TreeMethod", root: Node, workers: int) -> None:
+        super().__init__(method, root, is_whole=True)
+        self._method, self._workers = method, workers
+        self._jobs: deque[_Job] = deque()
+        self._executor: Executor | None = method.search.settings.executor
+        self._processes: Processes | None = None
+        self._patience, self._is_silent, self._has_warned = PATIENCE_SECONDS, False, False
+
+    @property
+    def least_bound(self) -> float:
+        return min([self.open.least_bound, *(job.task.node.bound for job in self._jobs)])
+
+    def run(self, most_work: float = math.inf, most_nodes: float = math.inf) -> None:
+        try:
+            super().run(most_work, most_nodes)
+        except Stop:
+            for job in list(self._jobs):
+                if job.future and _has_report(job.future):
+                    with suppress(Stop):
+                        self._take(job, job.future.result())
+                    self.publish(math.inf)
+            raise
+        finally:
+            for job in self._jobs:
+                if job.future:
+                    job.future.cancel()
+
+    def advance(self) -> None:
+        """Only the method that leads gives the workers new tasks."""
+        search = self._search
+        if self._has_grown and search.may_share:
+            self._make_tasks()
+        if not self._jobs:
+            super().advance()
+            return
+        job, busy = self._jobs[0], min(len(self._jobs), self._workers)
+        report = self._awaited(job)
+        if report is None:
+            limits = search.limits.share(1)
+            report = subtrees.search_subtree(search, self._method.analysis, job.task, limits)
+        self._take(job, report)
+        self.publish(math.inf)
+        search.busy_workers = busy if self._jobs else 0
+        search.limits.spend(report.work / busy)
+
+    def publish(self, current: float) -> None:
+        super().publish(current)
+        self._start_workers()  # during a long root, while the other processors are idle
+
+    def _start_workers(self) -> None:
+        limits, analysis = self._search.limits, self._method.analysis
+        is_due = self._search.may_share and limits.seconds > START_SECONDS < limits.remaining / 2
+        if self._executor is None and is_due and not limits.is_over:
+            module = type(self._method).__module__
+            analysis.processes = analysis.processes or Processes(self._workers, module)
+            self._executor = self._processes = analysis.processes
+
+    def _make_tasks(self) -> None:
+        search, window = self._search, _TASKS_PER_WORKER * self._workers
+        settings = replace(search.settings, threads=1, executor=None, max_nodes=None)
+        allowed = (search.settings.max_nodes or math.inf) - search.nodes
+        allowed -= sum(job.task.nodes for job in self._jobs)
+        while len(self._jobs) < window and allowed > 0 and not search.closes(self.open.least_bound):
+            # While nodes are scarce, their children should come back soon.
+            nodes = min(1 + len(self.open.heap) // window, allowed)
+            task = Task(self.open.pop(), settings, search.x, type(self._method), _TASK_WORK, nodes)
+            self._jobs.append(_Job(task))
+            allowed -= nodes
+
+    def _awaited(self, job: _Job) -> Report | None:
+        """None if the task is to be searched here."""
+        limits = self._search.limits
+        self._start_workers()
+        self._submit()
+        start = limits.seconds
+        while (
+            job.future and not job.future.done() and self._is_worth_waiting(limits.seconds - start)
+        ):
+            with suppress(Exception):
+                job.future.result(_POLL_SECONDS)
+            self.publish(math.inf)
+            limits.check()
+        if job.future is None or not job.future.done():
+            return None
+        try:
+            report = job.future.result()
+        except (Exception, CancelledError) as error:
+            self._complain(f"lost a part of the search ({error!r:.200})")
+            return None
+        self._patience = max(self._patience, _PATIENCE_FACTOR * (limits.seconds - start))
+        self._search.statistics.gain("subtrees", part="workers")
+        return report
+
+    def _submit(self) -> None:
+        if self._executor is None or (self._processes and not self._processes.is_ready):
+            return
+        seconds = self._search.limits.remaining
+        try:
+            for job in self._jobs:
+                job.future = job.future or self._executor.submit(
+                    subtrees.search_remotely, self._packed, job.task, seconds
+                )
+        except Exception as error:  # each kind of executor has its own way to say that it is broken
+            self._complain(f"takes no more work ({error!r:.200})")
+
+    def _is_worth_waiting(self, waited: float) -> bool:
+        if self._processes:
+            return self._processes.is_ready
+        if any(_has_report(job.future) for job in self._jobs):
+            self._is_silent = False
+        if waited > self._patience:
+            self._is_silent = True
+            self._complain(f"has not answered for {waited:.0f} s")
+        return not self._is_silent
+
+    def _take(self, job: _Job, report: Report) -> None:
+        search = self._search
+        if report.x is not None:
+            search.offer(report.x)
+        for start in report.starts:
+            search.add_start(start)
+        search.nodes += report.nodes
+        search.statistics.add(report.statistics)
+        if not self.open.extend(report.open):
+            raise Stop(Status.MEMORY_LIMIT)
+        self.discarded = min(self.discarded, report.discarded)
+        if job.future:
+            job.future.cancel()  # if it was searched here
+        self._jobs = deque(other for other in self._jobs if other is not job)
+        if report.stop:
+            raise Stop(report.stop)
+
+    def _complain(self, what: str) -> None:
+        if not self._has_warned:
+            who = "A worker process" if self._processes else "The executor"
+            warn(f"{who} {what}. This process searches what it drops, so only time is lost.")
+        self._has_warned = True
+
+    @cached_property
+    def _packed(self) -> bytes:
+        return subtrees.packed(self._method.problem)
+
+
+def _has_report(future: Future[Report] | None) -> bool:
+    return bool(future and future.done() and not future.cancelled() and not future.exception())

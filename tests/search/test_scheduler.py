@@ -1,0 +1,153 @@
+"""The scheduler with made-up methods, whose work is known, and with each real one."""
+
+import math
+import threading
+
+import pyomo.environ as pyo
+import pytest
+
+import pyomo_lbb as lbb
+from pyomo_lbb.search import methods
+from pyomo_lbb.search.method import Method
+from pyomo_lbb.support.limits import Stop
+from pyomo_lbb.support.progress import Status
+from tests.search.test_depth_first import choices, conflicts, knapsack
+from tests.search.test_sparse import sparse
+from tests.support import optimum, random_problem, sign, use_methods
+
+#: Its optimum is -1000, at the warm start. The trivial bound is lower.
+PROBLEM, START = lbb.BQP([[-1000, 2000], [2000, -999]]), [1, 0]
+STEP = 0.002
+
+
+def made_up(log, label, bound_after, first=0.01, runs=True):
+    """A method that proves ``bound_after(work)``, and writes its work into ``log``."""
+
+    class MadeUp(Method):
+        name = label
+
+        def first_work(self):
+            return first
+
+        def can_run(self):
+            return runs
+
+        def run(self):
+            while True:
+                self.search.check_limits()
+                log[label] = log.get(label, 0) + STEP
+                self.search.raise_bound(bound_after(log[label]))
+                self.search.limits.spend(STEP)
+
+    return MadeUp
+
+
+def tree(root_gap, total):
+    """Each doubling of the work gains the same, until the gap is closed at ``total``."""
+    return lambda work: -1000 - root_gap * math.log(total / work) / math.log(total / STEP)
+
+
+def solve(monkeypatch, *kinds, **options):
+    use_methods(monkeypatch, *kinds)
+    monkeypatch.setattr("pyomo_lbb.search.dispatch._solve_reduced", lambda *_: None)
+    return lbb.solve(PROBLEM, warm_start=START, **{"threads": 1, **options})
+
+
+@pytest.mark.parametrize("place", range(4))
+@pytest.mark.parametrize("root_gap", [50, 600])
+def test_the_method_that_will_finish_gets_most_of_the_work(monkeypatch, place, root_gap):
+    log = {}
+    losers = tree(300, 1e9), tree(900, 1e4), lambda _: -1200
+    kinds = [made_up(log, f"loser {k}", bound) for k, bound in enumerate(losers)]
+    kinds.insert(place, made_up(log, "winner", tree(root_gap, 10)))
+    assert solve(monkeypatch, *kinds).status == "optimal"
+    assert sum(log.values()) < 1.5 * log["winner"]
+
+
+def test_a_method_that_shows_no_progress_until_it_ends_still_gets_there(monkeypatch):
+    log = {}
+    sudden = made_up(log, "sudden", lambda work: -1000 if work > 0.5 else -1500)
+    assert solve(monkeypatch, made_up(log, "slow", tree(300, 1e9)), sudden).status == "optimal"
+    assert log["slow"] < 20 * log["sudden"]
+
+
+def test_an_easy_problem_never_starts_a_costly_method(monkeypatch):
+    log = {}
+    costly = made_up(log, "costly", lambda _: -1000, first=1.0)
+    unfit = made_up(log, "unfit", lambda _: -1000, runs=False)
+    assert solve(monkeypatch, costly, unfit, made_up(log, "cheap", tree(50, 0.2))).bound == -1000
+    assert set(log) == {"cheap"}
+
+
+def test_methods_run_side_by_side_on_two_threads(monkeypatch):
+    both = threading.Barrier(2, timeout=30)
+
+    def meet(_):
+        both.wait()
+        return -1000
+
+    kinds = (made_up({}, name, meet, first=0.0) for name in "ab")
+    assert solve(monkeypatch, *kinds, threads=2).status == "optimal"
+
+
+def test_a_fault_in_a_method_reaches_the_caller_and_ends_the_others(monkeypatch):
+    before, log = threading.active_count(), {}
+    kinds = made_up(log, "sound", tree(300, 1e9)), made_up(log, "faulty", lambda _: 1 / 0)
+    with pytest.raises(ZeroDivisionError):
+        solve(monkeypatch, *kinds)
+    for thread in threading.enumerate():
+        if thread is not threading.current_thread() and not thread.daemon:
+            thread.join(30)
+    assert threading.active_count() <= before
+
+
+def test_one_method_out_of_memory_leaves_the_others_to_finish(monkeypatch):
+    def fail(_):
+        raise Stop(Status.MEMORY_LIMIT)
+
+    kinds = made_up({}, "large", fail), made_up({}, "small", tree(300, 0.3))
+    assert solve(monkeypatch, *kinds).status == "optimal"
+    assert solve(monkeypatch, kinds[0]).status == "memory_limit"
+
+
+def test_the_callback_is_called_in_the_callers_thread():
+    threads = set()
+    lbb.solve(lbb.generators.qubo(40, 500), callback=lambda _: threads.add(threading.get_ident()))
+    assert threads == {threading.get_ident()}
+
+
+@pytest.mark.parametrize("threads", [1, 2])
+def test_a_run_of_many_methods_repeats_itself(threads):
+    def course():
+        result = lbb.solve(lbb.generators.qubo(50, 900, seed=3), threads=threads)
+        return result.x.tolist(), [(p.value, p.incumbent, p.iterations) for p in result.history]
+
+    assert course() == course()
+
+
+MAKERS = {
+    methods.ByKnapsack: knapsack,
+    methods.ByConflicts: conflicts,
+    methods.ByChoices: choices,
+    methods.CycleTree: lambda seed: sparse(seed, 12, 40),
+    methods.Elimination: lambda seed: sparse(seed, 12, 30),
+    methods.HighsOnRLT1: choices,
+}
+PROVERS = [kind for kind in methods.METHODS if kind.engine and not kind.takes_factors]
+
+
+@pytest.mark.parametrize("kind", PROVERS, ids=lambda kind: kind.__name__)
+@pytest.mark.parametrize("seed", [0, 3, 5, 10, 13])
+def test_each_method_alone_proves_the_optimum(kind, seed, monkeypatch):
+    use_methods(monkeypatch, kind)
+    problem = MAKERS.get(kind, lambda seed: random_problem(seed, size=10))(seed)
+    result, best = lbb.solve(problem, threads=1), optimum(problem)
+    assert (result.status, result.objective) == ("optimal", pytest.approx(best, rel=1e-9))
+    assert all(sign(problem) * (step.value - best) <= 1e-12 * abs(best) for step in result.history)
+
+
+def test_the_log_has_a_line_for_each_method_that_ran(monkeypatch, capsys):
+    use_methods(monkeypatch, methods.RLT1Tree, methods.ByTabu, methods.ByKnapsack)
+    pyo.SolverFactory("lbb").solve(lbb.to_pyomo(lbb.generators.qap(8)), tee=True)
+    log = capsys.readouterr().out
+    assert "tree on rlt1" in log and "tabu search" in log and "knapsack" not in log
