@@ -226,11 +226,11 @@ def _smaller_route(
 
 def _by_highs(best: BestBound, plan: Plan, matrices: MatrixSet, request: Request) -> Status:
     best.engine, needed = "highs", _lp_bytes(best.problem, plan, matrices)
+    if needed / BYTES_PER_NONZERO * rough.WORK_PER_NONZERO > best.limits.remaining + 0.4:
+        return Status.TIME_LIMIT
     remedy = _smaller_route(best.problem, plan, matrices, request)
     check_memory(needed, request.max_memory, "The LP", remedy)
     best.limits.check()
-    if needed / BYTES_PER_NONZERO * rough.WORK_PER_NONZERO > best.limits.remaining + 0.4:
-        return Status.TIME_LIMIT
     return LPEngine(best, plan, matrices, request).run()
 
 
