@@ -109,7 +109,7 @@ def _if_feasible(best: BestBound, request: Request) -> Status:
 
 
 def _offer_last(best: BestBound, certificate: Certificate) -> None:
-    with suppress(Stop):
+    with suppress(Stop, KeyboardInterrupt):
         best.offer(certificate)
 
 

@@ -14,9 +14,10 @@ from pyomo.contrib.solver.common.results import SolutionStatus, TerminationCondi
 from pyomo.contrib.solver.common.util import NoFeasibleSolutionError, NoOptimalSolutionError
 
 import pyomo_lbb as lbb
-from pyomo_lbb.search import dispatch
+from pyomo_lbb.search import dispatch, methods
 from tests.plugins import shapes
-from tests.support import optimum, random_problem, snapshot, solve_block
+from tests.search import test_solve
+from tests.support import optimum, random_problem, snapshot, solve_block, use_methods
 
 
 def hard():
@@ -75,8 +76,9 @@ def test_infeasible_and_unbounded():
     assert pyo.SolverFactory("lbb").solve(model).solver.termination_condition == "unbounded"
 
 
-def test_a_limit_is_not_optimal_and_does_not_outlast_its_call():
-    model, solver = hard(), pyo.SolverFactory("lbb")
+def test_a_limit_is_not_optimal_and_does_not_outlast_its_call(monkeypatch):
+    use_methods(monkeypatch, methods.RLT1Tree, methods.ByTabu)
+    model, solver = lbb.to_pyomo(test_solve.hard()), pyo.SolverFactory("lbb")
     results = solver.solve(model, options={"max_nodes": 1})
     assert results.solver.termination_condition == "maxIterations"
     assert results.problem.lower_bound < results.problem.upper_bound == objective(model)
@@ -103,7 +105,7 @@ def test_the_log(capsys, tmp_path):
     log = capsys.readouterr().out
     assert "incumbent" in log
     assert "Status: optimal" in log
-    assert re.search(r"^enumeration .*nodes closed: 1 +1 +\d+\.\d\d$", log, re.M)
+    assert re.search(r"^method +work +seconds +bound +points +nodes\n\w.* \d+% ", log, re.M)
     assert (tmp_path / "log").read_text() == log
 
 
