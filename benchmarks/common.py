@@ -86,7 +86,8 @@ def warm_up():
     """Compile every kernel, or load it from the disk cache. Returns the seconds that it took."""
     start = time.perf_counter()
     compiler.compile_all()
-    lbb.solve(lbb.generators.qap(7), threads=1)
+    for problem in (lbb.generators.qap(7), lbb.generators.qubo(30, 400)):
+        lbb.solve(problem, threads=1)
     return time.perf_counter() - start
 
 

@@ -1,6 +1,7 @@
 """lbb.solve beside SCIP and CP-SAT on every instance of ``instances.csv``, on one thread each."""
 
 import argparse
+import csv
 import json
 import math
 import statistics
@@ -70,6 +71,16 @@ def summary(outcomes, limit):
     )
 
 
+def write_csv(rows, found, options):
+    """A cell has the seconds of a proof, or else the gap."""
+    with options.csv.open("w", newline="") as file:
+        writer = csv.writer(file, lineterminator="\n")
+        writer.writerow(["instance", "family", *options.solvers])
+        for row in rows:
+            cells = (cell(found[row["file"], s], row).replace("*", "") for s in options.solvers)
+            writer.writerow([row["name"], row["family"], *cells])
+
+
 def plot(families, options):
     import matplotlib.pyplot as plt
 
@@ -98,6 +109,7 @@ def main():
     parser.add_argument("--solvers", nargs="+", choices=SOLVERS, default=SOLVERS)
     parser.add_argument("--jobs", type=int, default=processors(), help="runs at a time")
     parser.add_argument("--journal", type=Path, default=Path("league.jsonl"), help="to resume from")
+    parser.add_argument("--csv", type=Path, help="for the instances, in place of their table")
     parser.add_argument("--plot", type=Path)
     options = parser.parse_args()
     rows = [r for r in league() if not options.names or {r["name"], r["family"]} & {*options.names}]
@@ -117,10 +129,13 @@ def main():
             for name, runs in families.items()
         ),
     )
-    print_table(
-        ("Instance", "Family", *solvers),
-        ((r["name"], r["family"], *(cell(found[r["file"], s], r) for s in solvers)) for r in rows),
-    )
+    if options.csv:
+        write_csv(rows, found, options)
+    else:
+        lines = (
+            (r["name"], r["family"], *(cell(found[r["file"], s], r) for s in solvers)) for r in rows
+        )
+        print_table(("Instance", "Family", *solvers), lines)
     if options.plot:
         plot(families, options)
 

@@ -1,15 +1,17 @@
-"""Each method's gap and time on every public instance, and a check of the reference values."""
+"""Each method's gap and time on a dozen instances, and a check of the reference values."""
 
 import math
 import sys
 from itertools import groupby
 
+import textbook_models
 from common import print_table, references
 
 import pyomo_lbb as lbb
 
-METHODS = "gl", "ggl", "lbb_prime", "rlt1", "dnn"
+METHODS = "gl", "ggl", "lbb_prime", "rlt1", "mixed_rlt1", "dnn"
 TOL, SECONDS = 1e-3, 20
+TABLED = "nug12 nug30 had20 tai50a QPLIB_7164 QPLIB_0067 QPLIB_0633 QPLIB_3714 QPLIB_5881 bqp50-1"
 PLOTTED = "nug12 nug20 had20 tai20a QPLIB_7144 QPLIB_7164 QPLIB_0067 QPLIB_0633 QPLIB_3762 g05_60.0"
 
 
@@ -47,6 +49,10 @@ if __name__ == "__main__":
         chosen = [problem for problem, _ in cases if problem.name in PLOTTED.split()]
         lbb.compare(chosen, ["gl", "rlt1", "dnn"], **options).plot_gaps(sys.argv[2])
         sys.exit()
-    records = lbb.compare([problem for problem, _ in cases], METHODS, **options).records
+    chosen = {problem.name: problem for problem, _ in cases if problem.name in TABLED.split()}
+    for family in (textbook_models.price_ladder, textbook_models.job_shop):
+        chosen[family.__name__] = lbb.from_pyomo(family())
+        best[family.__name__] = lbb.solve(chosen[family.__name__]).objective
+    records = lbb.compare(chosen, METHODS, **options).records
     lines = groupby(records, lambda record: (record["instance"], record["binaries"]))
     print_table(("Instance", "Binaries", *METHODS), ((*k, *map(cell, group)) for k, group in lines))

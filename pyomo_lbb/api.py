@@ -53,7 +53,8 @@ def bound(
     problem
         A ``BQP``, or a Pyomo model, which is read as it stands and not changed.
     method
-        ``rlt1``, ``lbb_prime``, ``lbb_star``, ``exlbb``, ``lbb``, ``gl``, ``ggl`` or ``dnn``.
+        ``rlt1``, ``mixed_rlt1``, ``lbb_prime``, ``lbb_star``, ``exlbb``, ``lbb``, ``gl``, ``ggl``
+        or ``dnn``.
     tol
         The relative distance from the relaxation's optimum at which the run has converged.
     time_limit
@@ -166,9 +167,9 @@ def solve(
     warm_start
         A feasible point, in the order of the result's ``names``. Another is ignored with a warning.
     engine
-        ``branch_and_bound``, ``highs``, or ``auto`` for the one that should be faster.
+        ``auto`` lets all methods take turns. ``branch_and_bound`` or ``highs`` keeps only those.
     max_nodes
-        The most nodes.
+        The most nodes of each method.
     max_node_memory
         The cap on the bytes of open nodes. Near it, new nodes get no warm start.
     threads

@@ -8,6 +8,7 @@ from tests.support import ROOT, run_python
 SOURCES = {path: path.read_text("utf-8") for path in ROOT.glob("pyomo_lbb/**/*.py")}
 #: Members of Pyomo, Numba, Dask and named tuples that have no public equal.
 FOREIGN = {"_lb", "_ub", "_smap", "_smap_id", "_cache", "_client", "_entry", "_replace"}
+FOREIGN |= {"_data", "_index", "_value"}
 
 
 def test_no_underscored_member_is_used_outside_its_module():
@@ -16,7 +17,9 @@ def test_no_underscored_member_is_used_outside_its_module():
             if isinstance(node, ast.ImportFrom):
                 assert not [n.name for n in node.names if n.name[0] == "_"], path
             if isinstance(node, ast.Attribute) and re.match("_[a-zA-Z]", node.attr):
-                is_own = getattr(node.value, "id", "") == "self" or f"self.{node.attr}" in text
+                is_own = (
+                    ast.unparse(node.value) in ("self", "super()") or f"self.{node.attr}" in text
+                )
                 assert is_own or node.attr in FOREIGN, (path, node.attr)
 
 

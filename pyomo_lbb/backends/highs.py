@@ -1,8 +1,8 @@
 """The one place that hands a linear program to HiGHS."""
 
 import os
+import threading
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
@@ -95,13 +95,15 @@ def run_or_leave(solver: highspy.Highs, limits: Limits) -> None:
         with borrowed_threads():
             run(solver, limits.reason_to_stop)
 
-    pool = ThreadPoolExecutor(1)
-    job = pool.submit(solve)
-    pool.shutdown(wait=False)
-    while not wait([job], limits.POLL_SECONDS).done:
-        if (reason := limits.reason_to_stop()) and not wait([job], _GRACE_SECONDS).done:
+    try:
+        (thread := threading.Thread(target=solve)).start()
+    except RuntimeError:  # the system allows no more threads
+        return solve()
+    while thread.is_alive():
+        reason = limits.reason_to_stop()
+        thread.join(_GRACE_SECONDS if reason else limits.POLL_SECONDS)
+        if reason and thread.is_alive():
             raise Stop(reason)
-    job.result()
 
 
 def simplex_work(lp: LP, steps: int, steps_in_all: int) -> float:

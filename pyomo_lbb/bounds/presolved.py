@@ -7,21 +7,33 @@ import scipy.sparse as sp
 
 from pyomo_lbb.bounds.bound_result import BoundResult
 from pyomo_lbb.bounds.dispatch import compute_bound
+from pyomo_lbb.bounds.lp_engine import BYTES_PER_NONZERO
 from pyomo_lbb.bounds.request import Request
 from pyomo_lbb.model.problem import Problem
 from pyomo_lbb.proof.certificate import Certificate
 from pyomo_lbb.proof.verify import proved_bound
 from pyomo_lbb.reductions import presolve
-from pyomo_lbb.reductions.presolve import conflicts, rows
+from pyomo_lbb.reductions.presolve import conflicts, mixed_products, rows
 from pyomo_lbb.support.arrays import Array, from_entries
 from pyomo_lbb.support.limits import Limits
+from pyomo_lbb.support.memory import check_memory
 
 #: Each forbidden pair becomes a row that is multiplied, so more than this for each binary stay.
 _PAIRS_PER_BINARY = 10
 
 
 def presolved_bound(problem: Problem, request: Request, limits: Limits) -> BoundResult:
+    method = request.method
+    request = replace(request, method="rlt1") if method == "mixed_rlt1" else request
     done = presolve.presolve(problem, _reductions(problem, request), limits.reason_to_stop)
+    if method == "mixed_rlt1" and len(choices := mixed_products.find(done.problem)):
+        nonzeros = mixed_products.estimate_nonzeros(done.problem, choices)
+        check_memory(
+            BYTES_PER_NONZERO * nonzeros, request.max_memory, "The LP", "use method='rlt1'"
+        )
+        done = done.then(mixed_products.MULTIPLY, choices)
+        # The splitting engine is slow with so many amounts.
+        request = replace(request, engine="highs") if request.engine == "auto" else request
     result = compute_bound(done.problem, request, limits, done.cost_error)
     certificate, value = result.certificate, result.value
     if certificate and done.steps:
@@ -36,6 +48,7 @@ def presolved_bound(problem: Problem, request: Request, limits: Limits) -> Bound
     return replace(
         result,
         value=value,
+        method=method,
         certificate=certificate,
         x=None if result.x is None else result.x[own],
         names=problem.written_names[: len(own)],

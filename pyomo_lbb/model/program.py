@@ -82,6 +82,8 @@ class Program:
     ordered_sets: Sequence[OrderedSet] = ()
     #: What the variables that reductions appended stand for.
     definitions: tuple[Definition, ...] = ()
+    #: Rows that only show what the reductions do to their terms. Nothing follows from them.
+    probes: range = range(0)
 
     @property
     def is_binary(self) -> Array:

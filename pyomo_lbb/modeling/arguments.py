@@ -12,7 +12,9 @@ from pyomo_lbb.errors import OptionError
 from pyomo_lbb.linearization.matrices import MatrixSet, collect_matrices
 from pyomo_lbb.model.bqp import bqp_of
 from pyomo_lbb.model.problem import Problem
-from pyomo_lbb.modeling.reading import Extraction, check_is_model, extract, is_binary
+from pyomo_lbb.modeling.model_checks import check_is_model
+from pyomo_lbb.modeling.parts import is_binary
+from pyomo_lbb.modeling.reading import Extraction, extract
 from pyomo_lbb.structure.points import checked_points
 from pyomo_lbb.support.arrays import Array
 
@@ -127,7 +129,7 @@ def given_points(source: Extraction, variables: list[Any], points: Any) -> Array
     return checked_points(source.problem, points, np.argsort(positions))
 
 
-def multiplied_rows(source: Extraction, multiply: Any) -> Array:
+def multiplied_rows(source: Extraction, multiply: Any, takes_amounts: bool) -> Array:
     problem = source.problem
     everything = np.ones(len(problem.lower), bool)
     if isinstance(multiply, str):
@@ -142,7 +144,8 @@ def multiplied_rows(source: Extraction, multiply: Any) -> Array:
         if constraint.active:
             raise OptionError(f"multiply lists {constraint.name!r}, which is not in the model.")
     everything[: len(source.constraints)] = [row in chosen for row in source.constraints]
-    for row in np.flatnonzero(everything & ~problem.is_binary_linear)[:1]:
+    is_usable = ~problem.is_quadratic if takes_amounts else problem.is_binary_linear
+    for row in np.flatnonzero((everything & ~is_usable)[: len(source.constraints)])[:1]:
         raise OptionError(
             f"multiply lists {problem.row_names[row]!r}, but only linear rows in binaries can be "
             "multiplied. Remove it from the list."

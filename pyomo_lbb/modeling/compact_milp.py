@@ -21,10 +21,11 @@ from pyomo_lbb.errors import ModelError, OptionError, SizeLimitError, warn
 from pyomo_lbb.model.problem import Problem
 from pyomo_lbb.modeling.components import add_rows, index_set, own_objective, row_bodies
 from pyomo_lbb.modeling.edits import Edits
+from pyomo_lbb.modeling.live.guards import guard_rewritten
 from pyomo_lbb.modeling.new_variables import new_block
 from pyomo_lbb.modeling.reading import Extraction
 from pyomo_lbb.modeling.relaxation_blocks import add_products, replaced_parts
-from pyomo_lbb.modeling.relaxed_model import read_for_rewriting, with_allowances
+from pyomo_lbb.modeling.relaxed_model import checked, read_for_rewriting, with_allowances
 from pyomo_lbb.modeling.solutions import point_of
 from pyomo_lbb.relaxation.lifted import count_products
 from pyomo_lbb.relaxation.plan import plan_relaxation
@@ -38,8 +39,8 @@ _MAX_ROW_SPAN, _MAX_COST_SPAN = 1e4, 1e6
 
 
 def reformulate(model: Any, config: Any) -> tuple[Any, Edits]:
-    source = read_for_rewriting(model, config.assume_fixed_vars_permanent)
-    block, source = new_block(with_allowances(source))
+    reading = read_for_rewriting(model, permanent := config.assume_fixed_vars_permanent)
+    block, source = new_block(with_allowances(checked(reading.extraction())))
     problem = source.problem
     check_size(count_products(problem, plan_relaxation(problem, "rlt1")), config.max_nonzeros)
     target = _incumbent_objective(source, config.incumbent)
@@ -75,6 +76,8 @@ def reformulate(model: Any, config: Any) -> tuple[Any, Edits]:
     )
     bodies, equal = row_bodies(rows, source.variables), np.ones(len(fixed), bool)
     add_rows(block, "fixings", fixed[:, None], bodies, values, equal)
+    used = problem.is_binary_linear | bool(len(fixed))
+    guard_rewritten(block, reading, source, "lbb.reformulate", used, permanent)
     return block, Edits(replaced_parts(source))
 
 

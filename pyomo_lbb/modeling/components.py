@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import pairwise
+from operator import add
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from pyomo.core.expr import (
     InequalityExpression,
     LinearExpression,
     MonomialTermExpression,
+    RangedExpression,
 )
 
 from pyomo_lbb.model.problem import Problem
@@ -21,11 +23,19 @@ def linear_sum(values: Iterable[float], variables: Iterable[Any]) -> LinearExpre
     return LinearExpression(_monomials(values, variables))
 
 
-def row_bodies(matrix: Sparse, variables: Sequence[Any]) -> Iterator[LinearExpression]:
-    """One expression for each row. An empty row gets a zero term, as Pyomo needs a variable."""
+def row_bodies(
+    matrix: Sparse, variables: Sequence[Any], further: Iterable[list[Any]] | None = None
+) -> Iterator[LinearExpression]:
+    """One expression for each row, with any ``further`` terms that it has."""
     terms = _monomials(matrix.data.tolist(), map(variables.__getitem__, matrix.indices.tolist()))
-    for start, stop in pairwise(matrix.indptr.tolist()):
-        yield LinearExpression(terms[start:stop] or _monomials([0.0], variables[:1]))
+    rows = (terms[start:stop] for start, stop in pairwise(matrix.indptr.tolist()))
+    for row in rows if further is None else map(add, rows, further):
+        yield sum_of(row, variables)
+
+
+def sum_of(terms: list[Any], variables: Sequence[Any]) -> LinearExpression:
+    """Without terms it gets a zero one, as Pyomo and some solvers need a variable."""
+    return LinearExpression(terms or _monomials([0.0], variables[:1]))
 
 
 def labels(index: Array) -> list[Any]:
@@ -42,21 +52,24 @@ def add_rows(
     name: str,
     index: Array,
     bodies: Iterable[Any],
-    rhs: Array,
+    rhs: Array | list[Any],
     equal: Array,
     *,
     at_least: bool = True,
 ) -> tuple[Any, list[Any]]:
     """Add ``body >= rhs`` (or ``<=``, or ``==``) to the indexed constraint ``name`` of a block.
 
-    Returns that constraint and the new indices.
+    A pair in ``rhs`` is a range. Returns that constraint and the new indices.
     """
     if block.component(name) is None:
         block.add_component(name, Constraint(Set(dimen=index.shape[1], initialize=[])))
     rows, keys = block.component(name), labels(index)
     rows.index_set().update(keys)
-    for key, body, side, is_equality in zip(keys, bodies, rhs.tolist(), equal.tolist()):
-        if is_equality:
+    sides = rhs if isinstance(rhs, list) else rhs.tolist()
+    for key, body, side, is_equality in zip(keys, bodies, sides, equal.tolist()):
+        if type(side) is tuple:
+            rows[key] = RangedExpression((side[0], body, side[1]), False)
+        elif is_equality:
             rows[key] = EqualityExpression((body, side))
         else:
             rows[key] = InequalityExpression((side, body) if at_least else (body, side), False)
@@ -69,10 +82,14 @@ def own_objective(
     """The objective ``min cost'v + offset``, in the problem's own sense and constant."""
     used = np.flatnonzero(cost).tolist()
     terms = _monomials((problem.sign * cost[used]).tolist(), (variables[k] for k in used))
-    # Some writers and solvers fail on an objective with no variable.
-    terms = terms or _monomials([0.0], variables[:1])
+    return objective_of(problem, terms, problem.report(offset), variables)
+
+
+def objective_of(
+    problem: Problem, terms: list[Any], constant: Any, variables: Sequence[Any]
+) -> Objective:
     sense = minimize if problem.sense == "min" else maximize
-    return Objective(expr=LinearExpression([*terms, problem.report(offset)]), sense=sense)
+    return Objective(expr=LinearExpression([*sum_of(terms, variables).args, constant]), sense=sense)
 
 
 def _monomials(values: Iterable[float], variables: Iterable[Any]) -> list[Any]:

@@ -13,10 +13,11 @@ from pyomo_lbb.errors import ModelError, SizeLimitError, warn
 from pyomo_lbb.model.problem import Problem
 from pyomo_lbb.modeling.components import own_objective, row_bodies
 from pyomo_lbb.modeling.edits import Edits
+from pyomo_lbb.modeling.live.guards import guard_rewritten
 from pyomo_lbb.modeling.new_variables import new_block
 from pyomo_lbb.modeling.reading import Extraction
 from pyomo_lbb.modeling.relaxation_blocks import add_products, replaced_parts
-from pyomo_lbb.modeling.relaxed_model import read_for_rewriting
+from pyomo_lbb.modeling.relaxed_model import checked, read_for_rewriting
 from pyomo_lbb.proof.certificate import Certificate
 from pyomo_lbb.proof.verify import proved_minimum
 from pyomo_lbb.relaxation.lifted import own_rows
@@ -33,7 +34,8 @@ _MOST_ERROR = 1e-4
 
 
 def convexified(model: Any, config: Any) -> tuple[Any, Edits]:
-    block, source = new_block(read_for_rewriting(model, config.assume_fixed_vars_permanent))
+    reading = read_for_rewriting(model, permanent := config.assume_fixed_vars_permanent)
+    block, source = new_block(checked(reading.extraction()))
     problem = source.problem
     if problem.Q.nnz > np.count_nonzero(problem.Q.diagonal()):
         costs, certificate = _convex_costs(problem, config)
@@ -50,6 +52,11 @@ def convexified(model: Any, config: Any) -> tuple[Any, Edits]:
         block.objective = _objective(source, costs)
     block.bound = Param(
         initialize=problem.report(proved_minimum(problem, certificate)), domain=Reals
+    )
+    # Inequalities count only where they may have ruled out a product in a row.
+    used = (problem.lower == problem.upper) | bool(problem.row_products.nnz)
+    guard_rewritten(
+        block, reading, source, "lbb.convexify", used & problem.is_binary_linear, permanent
     )
     return block, Edits(replaced_parts(source))
 

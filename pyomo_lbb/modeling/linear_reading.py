@@ -1,11 +1,12 @@
 """Read a linear Pyomo model into arrays, again and again. Unchanged rows are read once."""
 
 import math
-from itertools import chain
+from itertools import chain, cycle
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
+from pyomo.common.collections import ComponentSet
 from pyomo.core import Constraint, value
 from pyomo.core.base.var import VarData
 from pyomo.core.expr import (
@@ -17,8 +18,11 @@ from pyomo.core.expr import (
 
 from pyomo_lbb.backends.lp import LP
 from pyomo_lbb.model.problem import INFINITY
-from pyomo_lbb.modeling.polynomials import NotPolynomial, PolynomialReader
+from pyomo_lbb.modeling.live.polynomials import Atoms, LiveReader
+from pyomo_lbb.modeling.parts import Sources, are_same
+from pyomo_lbb.modeling.polynomials import NotPolynomial
 from pyomo_lbb.support.arrays import Array, Sparse, from_entries, locate
+from pyomo_lbb.support.rounding import EPS
 
 _NUMBERS = (int, float)
 #: The block's constraints whose indices the engine needs.
@@ -42,6 +46,37 @@ class Rows(NamedTuple):
     upper: Array
 
 
+class Sums(NamedTuple):
+    """Linear expressions, as terms ``weight * atom * variable``. A constant has the column -1."""
+
+    sources: Sources
+    atoms: Atoms
+    owner: Array
+    column: Array
+    atom: Array
+    weight: Array
+
+    def now(self, width: int) -> tuple[Sparse, Array]:
+        """Their coefficients and constants. What is left of terms that cancel is dropped."""
+        value, shape = self.weight, (len(self.sources.expressions), width + 1)
+        if len(self.atoms.factors) > 1:
+            value = value * self.atoms.values()[self.atom]
+        matrix = from_entries(value, self.owner, self.column + 1, shape)
+        if matrix.nnz < np.count_nonzero(value) and np.isfinite(value).all():
+            sizes = from_entries(np.abs(value), self.owner, self.column + 1, shape)
+            matrix = sp.csr_array(matrix.multiply(abs(matrix) > 4 * EPS * sizes))
+        return matrix[:, 1:], matrix[:, [0]].toarray()[:, 0]
+
+
+class _KnownRows(NamedTuple):
+    """A side is a number or an expression."""
+
+    expressions: list[Any]
+    bodies: Sums | Rows
+    sides: list[Any]
+    labels: Array
+
+
 class LinearModel(NamedTuple):
     """The objective is ``sign`` times the sum of the LP's cost and ``constant``."""
 
@@ -62,8 +97,9 @@ class LinearReader:
         self._variables: list[Any] = []
         #: The variables' ``id`` in rising order, and the column of each. This beats a dictionary.
         self._ids = self._columns = np.zeros(0, np.int64)
-        self._known: dict[str, tuple[list[Any], Rows, Array]] = {}
-        self._objective: tuple[Any, Sparse, float] | None = None
+        #: By the ``id`` of their component.
+        self._known: dict[int, _KnownRows] = {}
+        self._objective: Sums | None = None
 
     def columns_of(self, variables: Any) -> Array:
         """Raises ``NotLinear`` if one is no variable."""
@@ -82,22 +118,18 @@ class LinearReader:
             places = np.searchsorted(self._ids, ids)
         return self._columns[places]
 
-    def read(self, model: Any, block: Any, objective: Any) -> LinearModel:
+    def read(self, model: Any, block: Any, objective: Any, chosen: list[Any] | None) -> LinearModel:
+        """The ``chosen`` rows count, or else the active ones."""
         constraints: list[Any] = []
-        parts, places = [], {}
-        for component in block.component_objects(Constraint, active=True, descend_into=False):
-            rows = [row for row in component.values() if row.active]
-            found, index = self._block_rows(component.local_name, rows)
-            places[component.local_name] = index, len(constraints) + np.arange(len(rows))
+        parts, places, known, self._known = [], {}, self._known, {}
+        for component, rows in _groups(model, block, chosen):
+            name = component.local_name if component.parent_block() is block else None
+            found = self._known[id(component)] = self._rows(rows, name, known.get(id(component)))
+            if name:
+                places[name] = found.labels, len(constraints) + np.arange(len(rows))
             constraints += rows
-            parts.append(found)
-        seen = set(map(id, constraints))
-        own: dict[int, Any] = {}
-        for component in model.component_objects(Constraint, active=True):
-            if component.parent_block() is not block:
-                own.update((id(r), r) for r in component.values() if r.active and id(r) not in seen)
-        constraints += own.values()
-        parts.append(self._any_rows(list(own.values())))
+            parts.append(self._now(found))
+        parts.append(Rows(sp.csr_array((0, 0)), np.zeros(0), np.zeros(0)))
         cost, constant = self._cost(objective.expr)
         sign, width = int(objective.sense), len(self._variables)
         matrices = [
@@ -117,22 +149,31 @@ class LinearReader:
         lp = LP(sign * cost, matrix, row_lower, row_upper, lower, upper)
         return LinearModel(lp, sign, sign * constant, list(self._variables), constraints, places)
 
-    def _block_rows(self, name: str, rows: list[Any]) -> tuple[Rows, Array]:
-        """An expression never changes, so one of plain numbers is known by its identity."""
+    def _rows(self, rows: list[Any], name: str | None, known: _KnownRows | None) -> _KnownRows:
+        """An expression never changes, so it is known by its identity."""
         expressions = [row.expr for row in rows]
-        if name in self._known:
-            before, found, index = self._known[name]
-            if len(before) == len(expressions) and all(a is b for a, b in zip(before, expressions)):
-                return found, index
+        if known and are_same(expressions, known.expressions):
+            bodies = known.bodies
+            if isinstance(bodies, Rows) or bodies.sources.are_still(bodies.sources.expressions):
+                return known
         index = (
             np.array([row.index() for row in rows], int).reshape(len(rows), -1)
             if name in _NUMBERED and rows
             else np.zeros((0, 2), int)
         )
-        if (plain := self._plain_rows(expressions)) is None:
-            return self._any_rows(rows), index
-        self._known[name] = expressions, plain, index
-        return plain, index
+        if (plain := self._plain_rows(expressions)) is not None:
+            return _KnownRows(expressions, plain, [], index)
+        triples = [row.to_bounded_expression() for row in rows]
+        sides = [side for lower, _, upper in triples for side in (lower, upper)]
+        return _KnownRows(expressions, self._sums([body for _, body, _ in triples]), sides, index)
+
+    def _now(self, known: _KnownRows) -> Rows:
+        if isinstance(known.bodies, Rows):
+            return known.bodies
+        matrix, constants = known.bodies.now(len(self._variables))
+        ends = zip(known.sides, cycle((-math.inf, math.inf)))
+        sides = np.array([end if side is None else value(side) for side, end in ends], float)
+        return Rows(matrix, sides[::2] - constants, sides[1::2] - constants)
 
     def _plain_rows(self, expressions: list[Any]) -> Rows | None:
         bodies, sides = [], []
@@ -168,39 +209,40 @@ class LinearReader:
         owner = np.repeat(np.arange(len(bodies)), list(map(len, bodies)))
         return from_entries(weights, owner, columns, (len(bodies), len(self._variables)))
 
-    def _any_rows(self, rows: list[Any]) -> Rows:
-        matrix, constants = self._any_sums([row.body for row in rows])
-        sides = np.array([(row.lb, row.ub) for row in rows], float).reshape(-1, 2)
-        sides = np.where(np.isnan(sides), [-np.inf, np.inf], sides) - constants[:, None]
-        return Rows(matrix, sides[:, 0], sides[:, 1])
-
-    def _any_sums(self, expressions: list[Any]) -> tuple[Sparse, Array]:
-        reader = PolynomialReader(lambda _: False, lambda _: True)
+    def _sums(self, expressions: list[Any]) -> Sums:
+        reader = LiveReader(lambda _: False, lambda _: True)
+        atoms = Atoms(reader.symbols)
         try:
             tables = [reader.read(expression).terms for expression in expressions]
         except (NotPolynomial, ValueError, TypeError, ArithmeticError):
             raise NotLinear from None
-        constants = np.array([table.pop((), 0.0) for table in tables])
-        if reader.mentioned and any(len(key) > 1 for table in tables for key in table):
+        terms = [atoms.split(key) for table in tables for key in table]
+        if any(len(variables) > 1 for _, variables in terms):
             raise NotLinear
-        columns = self.columns_of(reader.variables)[[key[0] for table in tables for key in table]]
-        owner = np.repeat(np.arange(len(tables)), list(map(len, tables)))
-        weights = [weight for table in tables for weight in table.values()]
-        return from_entries(weights, owner, columns, (len(tables), len(self._variables))), constants
+        numbers = [variables[0] if variables else -1 for _, variables in terms]
+        return Sums(
+            Sources.of(expressions, reader),
+            atoms,
+            np.repeat(np.arange(len(tables)), list(map(len, tables))),
+            np.r_[self.columns_of(reader.variables), -1][numbers],
+            np.array([atom for atom, _ in terms], int),
+            np.fromiter(chain.from_iterable(map(dict.values, tables)), float, len(terms)),
+        )
 
     def _cost(self, expression: Any) -> tuple[Sparse, float]:
-        if self._objective and self._objective[0] is expression:
-            return self._objective[1:]
-        terms = expression.args if type(expression) is LinearExpression else ()
-        if (
-            terms
-            and type(terms[-1]) in _NUMBERS
-            and (plain := self._plain_sums([terms[:-1]])) is not None
-        ):
-            self._objective = expression, plain, terms[-1]
-            return self._objective[1:]
-        matrix, constants = self._any_sums([expression])
+        if not (self._objective and self._objective.sources.are_still([expression])):
+            self._objective = self._plain_cost(expression) or self._sums([expression])
+        matrix, constants = self._objective.now(len(self._variables))
         return matrix, float(constants[0])
+
+    def _plain_cost(self, expression: Any) -> Sums | None:
+        *terms, last = expression.args if type(expression) is LinearExpression else [None]
+        if type(last) not in _NUMBERS or (plain := self._plain_sums([terms])) is None:
+            return None
+        zeros, sources = np.zeros(plain.nnz + 1, int), Sources([expression], [], [], [], [])
+        return Sums(
+            sources, Atoms([]), zeros, np.r_[plain.indices, -1], zeros, np.r_[plain.data, last]
+        )
 
     def _bounds(self) -> tuple[Array, Array]:
         """Most variables have a shared domain and nothing else, and ``bounds`` is slow."""
@@ -224,3 +266,17 @@ class LinearReader:
                 last, shared = variable.domain, ends[-1]
         both = np.fromiter(chain.from_iterable(ends), float, 2 * len(ends))
         return both[::2], both[1::2]
+
+
+def _groups(model: Any, block: Any, chosen: list[Any] | None) -> list[tuple[Any, list[Any]]]:
+    """The rows by their components, with those of the block first."""
+    groups: dict[int, tuple[Any, list[Any]]] = {}
+    if chosen is None:
+        components = list(model.component_objects(Constraint, active=True))
+        if not any(component.is_reference() for component in components):
+            groups = {id(c): (c, [row for row in c.values() if row.active]) for c in components}
+        else:
+            chosen = list(ComponentSet(model.component_data_objects(Constraint, active=True)))
+    for row in chosen or ():
+        groups.setdefault(id(owner := row.parent_component()), (owner, []))[1].append(row)
+    return sorted(groups.values(), key=lambda group: group[0].parent_block() is not block)

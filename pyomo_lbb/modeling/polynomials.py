@@ -9,6 +9,7 @@ from pyomo.core import expr, value
 from pyomo.core.base.boolean_var import BooleanVarData
 from pyomo.core.base.expression import NamedExpressionData
 from pyomo.core.base.var import VarData
+from pyomo.core.expr.visitor import identify_mutable_parameters, identify_variables
 from pyomo.core.kernel.expression import IIdentityExpression
 
 from pyomo_lbb.errors import SizeLimitError
@@ -22,6 +23,7 @@ Terms = dict[Monomial, float]
 MAX_EXPANSION, MAX_DEGREE = 5_000_000, 10_000
 _BYTES_PER_TERM = 150
 _NODES_BETWEEN_CHECKS = 20_000
+_LEAVES = ("variable", "number", "other")
 
 
 class Polynomial(NamedTuple):
@@ -67,7 +69,11 @@ class PolynomialReader:
         self.mentioned: set[int] = set()
         #: Whether the last expression was linear as it stood, before anything cancelled.
         self.was_linear = True
-        self._is_binary, self._is_kept, self._check_time = is_binary, is_kept, check_time
+        #: By ``id``: the mutable Params and fixed variables whose values were taken, and the named
+        #: expressions that were followed. A caller may put a new table in the place of each.
+        self.inputs: dict[int, Any] = {}
+        self.named: dict[int, Any] = {}
+        self._is_binary, self._is_kept, self.check_time = is_binary, is_kept, check_time
         self._numbers: dict[int, Monomial] = {}
         self._binaries: set[int] = set()
         self._nodes = 0
@@ -86,13 +92,22 @@ class PolynomialReader:
                 result = finished.value
         return result
 
+    def number_of(self, variable: Any) -> int:
+        return (self._numbers.get(id(variable)) or self._register(variable))[0]
+
+    def changed_variables(self) -> set[int]:
+        """Those that are now fixed, and those that have become binary or ceased to be."""
+        binaries = {j for j, variable in enumerate(self.variables) if self._is_binary(variable)}
+        changed, self._binaries = binaries ^ self._binaries, binaries
+        return changed.union(j for j, variable in enumerate(self.variables) if variable.fixed)
+
     def _collect(self, root: Any) -> _Steps:
         """Sums and constant factors are flattened, so that all addends of a term meet at once."""
         total, stack = _Sum(self.mentioned), [(root, 1.0)]
         while stack:
             node, scale = stack.pop()
             self._count(1)
-            kind = _kind_of(type(node))
+            kind = kind_of(type(node))
             if term := self._term(node):
                 total.add(term[0], scale * term[1])
             elif kind == "sum":
@@ -115,36 +130,53 @@ class PolynomialReader:
                 elif left.constant:
                     stack.append((second, scale * left.constant))
             elif kind == "division":
-                if (divisor := (yield node.arg(1)).constant) is None:
-                    raise NotPolynomial(node)
-                stack.append((node.arg(0), scale / divisor))
+                stack.append((yield from self._quotient(node, scale)))
             elif kind == "power":
-                exponent = (yield node.arg(1)).constant
-                if exponent is None:
-                    raise NotPolynomial(node)
+                exponent = yield from self._constant(node, node.arg(1))
                 total.add_all(self._power(node, (yield node.arg(0)), exponent), scale)
             elif kind == "choice":
                 condition = yield from self._function(node.arg(0))
                 stack.append((node.arg(1 if condition else 2), scale))
             elif kind == "named":
-                stack.append((_definition_of(node), scale))
+                stack.append((self._definition_of(node), scale))
             elif kind == "item":
                 stack.append(((yield from self._item(node)), scale))
             else:
                 total.add((), scale * float((yield from self._function(node))))
         return total.finished()
 
+    def _constant(self, node: Any, argument: Any) -> Generator[Any, Polynomial, float]:
+        if (constant := (yield argument).constant) is None:
+            raise NotPolynomial(node)
+        return constant
+
+    def _quotient(self, node: Any, scale: float) -> Generator[Any, Polynomial, tuple[Any, float]]:
+        """A node and a scale that have the product ``node * scale``."""
+        return node.arg(0), scale / (yield from self._constant(node, node.arg(1)))
+
+    def _input(self, node: Any) -> tuple[Monomial, float]:
+        """A fixed variable, or a node without variables whose value may change."""
+        for leaf in inputs_of(node):
+            self.inputs[id(leaf)] = leaf
+        return (), float(value(node))
+
+    def _definition_of(self, named: Any) -> Any:
+        if named.expr is None:
+            raise ValueError(f"{named.name!r} has no expression")
+        self.named[id(named)] = named
+        return named.expr
+
     def _function(self, root: Any) -> Generator[Any, Polynomial, Any]:
         """The value of a function or a condition, all of whose arguments must be constant."""
         stack = [root]
         while stack:
-            kind = _kind_of(type(node := stack.pop()))
+            kind = kind_of(type(node := stack.pop()))
             if kind == "other" and node.is_potentially_variable():
                 raise UnknownNode(node)
             if kind == "function":
                 stack.extend(node.args)
             elif kind == "named":
-                stack.append(_definition_of(node))
+                stack.append(self._definition_of(node))
             elif kind == "item":
                 stack.append((yield from self._item(node)))
             elif kind == "boolean":
@@ -152,7 +184,9 @@ class PolynomialReader:
                 binary = node.get_associated_binary()
                 if not node.fixed or (binary is not None and self._is_kept(binary)):
                     raise NotPolynomial(root)
-            elif kind not in ("number", "other") and (yield node).constant is None:
+            elif kind == "other":
+                self.inputs.update((id(leaf), leaf) for leaf in inputs_of(node))
+            elif kind != "number" and (yield node).constant is None:
                 raise NotPolynomial(root)
         return value(root)
 
@@ -168,18 +202,17 @@ class PolynomialReader:
 
     def _term(self, node: Any) -> tuple[Monomial, float] | None:
         """A number, a variable, a multiple of one, or a product of two such. Otherwise None."""
-        kind = _kind_of(type(node))
+        kind = kind_of(type(node))
         if kind == "variable":
             if node.fixed and not self._is_kept(node):
-                return (), float(value(node))
+                return self._input(node)
             return self._numbers.get(id(node)) or self._register(node), 1.0
         if kind == "number":
             return (), float(node)
         if kind == "product":
             first, second = node.args
-            if _kind_of(type(second)) == "variable" and (
-                _kind_of(type(first)) in ("number", "variable")
-                or type(first) is expr.MonomialTermExpression
+            if kind_of(type(second)) in _LEAVES and (
+                kind_of(type(first)) in _LEAVES or type(first) is expr.MonomialTermExpression
             ):
                 left = self._term(first)
                 if left and not left[1]:
@@ -187,7 +220,7 @@ class PolynomialReader:
                 if left and (right := self._term(second)):
                     return self._joined(left[0], right[0]), left[1] * right[1]
         elif kind == "other" and not node.is_potentially_variable():
-            return (), float(value(node))
+            return self._input(node)
         return None
 
     def _leaf(self, node: Any) -> Polynomial | None:
@@ -250,7 +283,7 @@ class PolynomialReader:
         self._nodes += nodes
         if self._nodes > _NODES_BETWEEN_CHECKS:
             self._nodes = 0
-            self._check_time()
+            self.check_time()
 
 
 class _Sum:
@@ -281,10 +314,14 @@ class _Sum:
         return Polynomial(self._terms, self.uncertainty)
 
 
-def _definition_of(named: Any) -> Any:
-    if named.expr is None:
-        raise ValueError(f"{named.name!r} has no expression")
-    return named.expr
+def inputs_of(node: Any) -> list[Any]:
+    """The mutable Params and the variables in an expression, or in a number."""
+    if kind_of(type(node)) == "number":
+        return []
+    if not node.is_expression_type():
+        is_mutable = node.is_parameter_type() and not node.is_constant()
+        return [node] * (is_mutable or node.is_variable_type())
+    return [*identify_mutable_parameters(node), *identify_variables(node)]
 
 
 #: All that is understood, beside what cannot hold a variable at all, such as a parameter or a
@@ -332,4 +369,4 @@ def _classify(node_type: type) -> str:
     return next(found, "other")
 
 
-_kind_of: Callable[[Any], str] = cache(_classify)
+kind_of: Callable[[Any], str] = cache(_classify)

@@ -1,5 +1,6 @@
 """Write a relaxation as a Pyomo block, in lifted or in certificate form."""
 
+from itertools import compress, repeat
 from typing import Any
 
 import numpy as np
@@ -14,12 +15,22 @@ from pyomo.core import (
     minimize,
 )
 from pyomo.core.base.param import ScalarParam
-from pyomo.core.expr import LinearExpression
+from pyomo.core.expr import LinearExpression, MonomialTermExpression
 
-from pyomo_lbb.modeling.components import add_rows, index_set, labels, own_objective, row_bodies
+from pyomo_lbb.modeling.components import (
+    add_rows,
+    index_set,
+    labels,
+    objective_of,
+    own_objective,
+    row_bodies,
+    sum_of,
+)
+from pyomo_lbb.modeling.live.terms import Live, LiveTerms
 from pyomo_lbb.modeling.reading import Extraction
-from pyomo_lbb.relaxation.dual import DualLP
-from pyomo_lbb.relaxation.lifted import LiftedLP
+from pyomo_lbb.relaxation.dual import dualize
+from pyomo_lbb.relaxation.lifted import Family, LiftedLP
+from pyomo_lbb.relaxation.varying import SIDE
 from pyomo_lbb.support.arrays import Array
 
 #: The constraint of the lifted form that holds each family of rows.
@@ -47,26 +58,35 @@ def replaced_parts(source: Extraction, *, all_rows: bool = False) -> list[Any]:
     return [source.objective, *source.ordered_sets, *(row for row, is_new in rows if is_new)]
 
 
-def add_products(block: Any, source: Extraction, lp: LiftedLP) -> None:
+def add_products(block: Any, source: Extraction, lp: LiftedLP, live: Live | None = None) -> None:
     """The products and the rows of ``lp``, without an objective."""
     block.X = Var(Set(dimen=2, initialize=[]), domain=NonNegativeReals, dense=False)
-    extend_lifted_block(block, source, lp)
+    extend_lifted_block(block, source, lp, live)
 
 
-def add_lifted_form(block: Any, source: Extraction, lp: LiftedLP) -> None:
-    add_products(block, source, lp)
-    block.objective = own_objective(source.problem, lp.cost, [*source.variables, *block.X.values()])
+def add_lifted_form(block: Any, source: Extraction, lp: LiftedLP, live: Live | None) -> None:
+    add_products(block, source, lp, live)
+    problem, variables = source.problem, [*source.variables, *block.X.values()]
+    if live:
+        costs, constant = LiveTerms(block, live, lp).costs(problem.sign)
+        block.objective = objective_of(problem, costs.by_rows(variables)[0][0], constant, variables)
+    else:
+        block.objective = own_objective(problem, lp.cost, variables)
 
 
 def extend_lifted_block(
-    block: Any, source: Extraction, lp: LiftedLP
+    block: Any, source: Extraction, lp: LiftedLP, live: Live | None
 ) -> list[tuple[Any, list[Any]]]:
     """Add the columns and rows of ``lp`` that are missing. Return their indices by component."""
     pairs = labels(np.column_stack(np.divmod(lp.columns.pairs, max(source.problem.size, 1))))
-    present = set(block.X)
-    added = [(block.X, [pair for pair in pairs if pair not in present])]
-    block.X.index_set().update(added[0][1])
+    present, terms = set(block.X), live and LiveTerms(block, live, lp)
+    is_new = np.array([pair not in present for pair in pairs], bool)
+    added = [(block.X, new := list(compress(pairs, is_new)))]
+    block.X.index_set().update(new)
     variables = [*source.variables, *map(block.X.__getitem__, pairs)]
+    if terms:
+        for k, bound in terms.zero_products(lp.columns.pairs[is_new], as_bounds=True).items():
+            block.X[new[k]].setub(bound)
     for family in lp.families:
         name, wanted = ROW_NAMES[family.name], np.ones(len(family.rhs), bool)
         if family.name == "y":
@@ -74,10 +94,25 @@ def extend_lifted_block(
         if block.component(name) is not None:
             present = set(block.component(name))
             wanted &= np.array([key not in present for key in labels(family.index)], bool)
+        if terms and (varying := wanted & terms.is_varying(family)).any():
+            added.append(_add_varying_rows(block, family, varying, terms, variables))
+            wanted &= ~varying
         bodies = row_bodies(family.matrix[wanted], variables)
         index, rhs, equal = family.index[wanted], family.rhs[wanted], family.equal[wanted]
         added.append(add_rows(block, name, index, bodies, rhs, equal))
     return added
+
+
+def _add_varying_rows(
+    block: Any, family: Family, wanted: Array, live: LiveTerms, variables: list[Any]
+) -> tuple[Any, list[Any]]:
+    terms, sides = live.of_family(family, wanted).by_rows(variables)
+    rows, equal, rhs = np.flatnonzero(wanted), family.equal[wanted], []
+    for row, is_equality, room in zip(rows.tolist(), equal.tolist(), live.rooms(family, rows)):
+        side = sides[row] if room is None else sides[row] - room
+        rhs.append((side, sides[row] + room) if is_equality and room is not None else side)
+    bodies = (sum_of(terms[row], variables) for row in rows.tolist())
+    return add_rows(block, ROW_NAMES[family.name], family.index[wanted], bodies, rhs, equal)
 
 
 class CurrentBound(ScalarParam):
@@ -98,10 +133,13 @@ class CurrentBound(ScalarParam):
 
 
 def add_certificate_form(
-    block: Any, source: Extraction, lp: LiftedLP, dual: DualLP, fixed: Array
+    block: Any, source: Extraction, lp: LiftedLP, implied: Array, fixed: Array, live: Live | None
 ) -> None:
-    problem = source.problem
-    variables, terms = [], []
+    """``implied`` and ``fixed`` are as for :func:`dualize`."""
+    problem, terms = source.problem, live and LiveTerms(block, live, lp)
+    varying = [terms.is_varying(family) for family in lp.families] if terms else []
+    dual = dualize(lp.without_rows(varying) if terms else lp, implied, fixed)
+    variables, gains = [], []
     for group in dual.groups:
         component = Var(index_set(group.index), domain=NonNegativeReals)
         block.add_component(group.name, component)
@@ -115,20 +153,52 @@ def add_certificate_form(
                 gain = bound if group.name == "sigma" else -bound
             elif gain == 0:
                 continue
-            terms.append(problem.sign * gain * component[key])
-    first = len(source.variables)
+            gains.append(problem.sign * gain * component[key])
+    first, rhs, constant = len(source.variables), dual.rhs.tolist(), problem.constant
     pairs = np.column_stack(np.divmod(lp.columns.pairs, max(problem.size, 1)))
+    further: list[list[Any]] = [[] for _ in rhs]
+    if terms:
+        gains += _varying_multipliers(block, lp, varying, terms, further, problem.sign)
+        costs, constant = terms.costs()
+        rhs = list(map(dict(zip(costs.column, costs.value)).get, range(len(rhs)), repeat(0.0)))
     parts = (
         ("vector_inequality", np.arange(first)[:, None], slice(None, first)),
         ("matrix_inequality", pairs, slice(first, None)),
     )
     for name, index, span in parts:
-        bodies = row_bodies(dual.matrix[span], variables)
-        add_rows(block, name, index, bodies, dual.rhs[span], dual.equal[span], at_least=False)
+        bodies = row_bodies(dual.matrix[span], variables, further[span])
+        add_rows(block, name, index, bodies, rhs[span], dual.equal[span], at_least=False)
     # The optimal multipliers are not unique and can be huge. Summed again from the eight digits
     # that CBC reports, they give nonsense, so the solver reports the sum itself.
     block.total = Var()
-    block.total_definition = Constraint(expr=LinearExpression([*terms, -block.total]) == 0)
+    block.total_definition = Constraint(expr=LinearExpression([*gains, -block.total]) == 0)
     block.objective = Objective(
-        expr=block.total + problem.constant, sense=maximize if problem.sense == "min" else minimize
+        expr=block.total + constant, sense=maximize if problem.sense == "min" else minimize
     )
+
+
+def _varying_multipliers(
+    block: Any,
+    lp: LiftedLP,
+    varying: list[Array],
+    live: LiveTerms,
+    further: list[list[Any]],
+    sign: int,
+) -> list[Any]:
+    """Append their terms to ``further``, by the LP's columns. Return those of the objective."""
+    gains = []
+    for family, wanted in zip(lp.families, varying):
+        if wanted.any():
+            multipliers = list(block.component(family.name).values())
+            for row, column, value in zip(*live.of_family(family, wanted, family.weight[0])):
+                if column == SIDE:
+                    gains.append(MonomialTermExpression((sign * value, multipliers[row])))
+                else:
+                    further[column].append(MonomialTermExpression((value, multipliers[row])))
+    if switches := live.zero_products(lp.columns.pairs, as_bounds=False):
+        pairs = np.column_stack(np.divmod(lp.columns.pairs[list(switches)], lp.columns.size))
+        block.zero_products = Var(index_set(pairs), domain=NonNegativeReals)
+        first = len(lp.cost) - len(lp.columns.pairs)
+        for (k, switch), multiplier in zip(switches.items(), block.zero_products.values()):
+            further[first + k].append(MonomialTermExpression((switch, multiplier)))
+    return gains

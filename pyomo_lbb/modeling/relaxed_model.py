@@ -12,18 +12,28 @@ from pyomo_lbb.bounds.binding_cuts import binding_cuts
 from pyomo_lbb.errors import ModelError, OptionError, warn
 from pyomo_lbb.linearization.matrices import MatrixSet, check_matrices
 from pyomo_lbb.linearization.sources import whole_spanning_set
+from pyomo_lbb.model.problem import Problem
 from pyomo_lbb.modeling import arguments
 from pyomo_lbb.modeling.edits import Edits, refuse_second_application
+from pyomo_lbb.modeling.live.computed import Unchanged
+from pyomo_lbb.modeling.live.guards import add_guards, inputs_of_bounds
+from pyomo_lbb.modeling.live.reading import LivePartReader, live_source, may_vary
+from pyomo_lbb.modeling.live.rows import LiveRows
+from pyomo_lbb.modeling.live.terms import Live
+from pyomo_lbb.modeling.model_checks import check_is_model
 from pyomo_lbb.modeling.new_variables import new_block
-from pyomo_lbb.modeling.reading import Extraction, check_is_model, extract
+from pyomo_lbb.modeling.parts import PartReader
+from pyomo_lbb.modeling.reading import Extraction, Reading, read_model
 from pyomo_lbb.modeling.relaxation_blocks import (
     add_certificate_form,
     add_lifted_form,
     replaced_parts,
 )
-from pyomo_lbb.relaxation.dual import dualize
+from pyomo_lbb.reductions.presolve import mixed_products
+from pyomo_lbb.reductions.presolve.mixed_products import MixedProducts
 from pyomo_lbb.relaxation.lifted import build_lifted, estimate_nonzeros
 from pyomo_lbb.relaxation.plan import Plan, plan_relaxation, uncapped_product
+from pyomo_lbb.structure.network import find_network
 from pyomo_lbb.support.arrays import Array, entry_rows
 from pyomo_lbb.support.memory import check_size
 from pyomo_lbb.support.rounding import is_long_decimal
@@ -40,14 +50,26 @@ class Relaxation:
     zero_pairs: Array
     plan: Plan
     matrices: MatrixSet
+    #: Where rows or costs vary. ``source`` then holds a stand-in, with the pattern of the problem.
+    live: Live | None = None
+    #: The problem before ``mixed_rlt1`` added to it.
+    unmixed: Problem | None = None
+
+    def problem_now(self) -> Problem:
+        return self.live.rows.now() if self.live else self.unmixed or self.source.problem
 
 
-def read_for_rewriting(model: Any, permanent: bool, include: Sequence[Any] = ()) -> Extraction:
-    """Extract a model that is about to get the block ``lbb``."""
+def read_for_rewriting(
+    model: Any, permanent: bool, include: Sequence[Any] = (), reader: PartReader | None = None
+) -> Reading:
+    """Read a model that is about to get the block ``lbb``."""
     check_is_model(model)
     refuse_second_application(model)
     arguments.refuse_foreign(model, include)
-    source = extract(model, free_fixed_binaries=not permanent, include=include)
+    return read_model(model, free_fixed_binaries=not permanent, include=include, reader=reader)
+
+
+def checked(source: Extraction) -> Extraction:
     problem = source.problem
     is_constant = problem.is_binary_linear & (np.diff(problem.A.indptr) == 0)
     margin = problem.row_margin
@@ -60,7 +82,7 @@ def read_for_rewriting(model: Any, permanent: bool, include: Sequence[Any] = ())
     return source
 
 
-def with_allowances(source: Extraction) -> Extraction:
+def with_allowances(source: Extraction, rows: Array | bool = True) -> Extraction:
     """For an exact MILP: rows of long decimals state what they are forgiven.
 
     The block restates them with continuous products, and such a row is forgiven nothing.
@@ -69,62 +91,120 @@ def with_allowances(source: Extraction) -> Extraction:
     matrix = problem.with_product_columns().matrix
     is_long = is_long_decimal(problem.lower) | is_long_decimal(problem.upper)
     is_long[entry_rows(matrix)[is_long_decimal(matrix.data)]] = True
-    room = is_long * (problem.row_check.forgiven + problem.row_uncertainty)
+    room = (is_long & rows) * (problem.row_check.forgiven + problem.row_uncertainty)
     if not room.any():
         return source
     widened = replace(problem, lower=problem.lower - room, upper=problem.upper + room)
     return replace(source, problem=widened)
 
 
+class _Reader:
+    """It may read twice, and keeps what the last reading found out about Params."""
+
+    guards: list[Unchanged]
+    rows: LiveRows | None
+
+    def __init__(self, model: Any, config: Any) -> None:
+        self._model, self._config = model, config
+
+    def __call__(self, include: Sequence[Any]) -> Extraction:
+        permanent, exact = self._config.assume_fixed_vars_permanent, self._config.keep_integrality
+        check_is_model(self._model)
+        reader = LivePartReader(permanent) if may_vary(self._model, permanent) else None
+        reading = read_for_rewriting(self._model, permanent, include, reader)
+        source, varying, self.guards = live_source(reading, reader, permanent, exact)
+        source, self.rows = checked(source), None
+        if exact:
+            source = with_allowances(source, varying is None or ~varying.is_varying)
+        if reader and varying:
+            self.rows = LiveRows(varying._replace(problem=source.problem), reader.atoms)
+        return source
+
+
 def relax(model: Any, config: Any) -> tuple[Any, Edits, Relaxation]:
-    form = _form(config)
+    form, read = _form(config), _Reader(model, config)
     if config.points is not None and config.matrices is None and config.method != "lbb_star":
         raise OptionError("points has no effect here. Use method='lbb_star', or pass matrices.")
-    read = partial(read_for_rewriting, model, config.assume_fixed_vars_permanent)
-    source, variables = arguments.read_in_order(
+    given, variables = arguments.read_in_order(
         read, config.variables, config.matrices, config.points
     )
-    block, source = new_block(with_allowances(source) if config.keep_integrality else source)
-    problem = source.problem
+    problem, rows = given.problem, read.rows
+    multiply = arguments.multiplied_rows(given, config.multiply, config.method == "mixed_rlt1")
+    source = replace(given, problem=rows.varying.stand_in()) if rows else given
+    mixed = _mixed(source.problem, multiply, config) if config.method == "mixed_rlt1" else None
+    if mixed:
+        added = [None] * (len(mixed.problem.others) - len(problem.others))
+        source = replace(source, problem=mixed.problem, variables=source.variables + added)
+    block, source = new_block(source)
     fixed = np.array([variable.fixed for variable in source.binaries], bool)
-    plan = plan_relaxation(
-        problem,
-        config.method,
-        multiply=arguments.multiplied_rows(source, config.multiply),
+    planned = partial(
+        plan_relaxation,
+        method=config.method.removeprefix("mixed_"),
         zero_products=config.zero_products,
         exact=config.keep_integrality,
         fixed=fixed,
     )
+    steady = rows.varying.steady(source.problem) if rows else source.problem
+    plan = planned(steady, multiply=np.pad(multiply, (0, len(steady.lower) - len(multiply))))
     remedy = "multiply fewer rows with multiply=[...]" if plan.multiplied.any() else None
-    check_size(estimate_nonzeros(problem, plan), config.max_nonzeros, remedy)
-    points = arguments.given_points(source, variables, config.points)
-    matrices = arguments.given_matrices(source, variables, config.matrices)
+    check_size(estimate_nonzeros(source.problem, plan), config.max_nonzeros, remedy)
+    points = arguments.given_points(given, variables, config.points)
+    matrices = arguments.given_matrices(given, variables, config.matrices)
     check_matrices(problem, matrices, points)
     if config.method == "lbb_star":
+        network = find_network(problem) if rows else plan.network
         limits = config.max_points, config.max_nonzeros
-        matrices = matrices.joined(whole_spanning_set(problem, plan.network, points, *limits))
+        matrices = matrices.joined(whole_spanning_set(problem, network, points, *limits))
     lp = build_lifted(
-        problem,
+        source.problem,
         plan,
         matrices,
         max_nonzeros=config.max_nonzeros,
         keep_diagonal=form != "lifted",
         cuts=binding_cuts(problem) if config.cuts else None,
     )
-    _warn_if_uncapped(source, plan, config.method)
+    _warn_if_uncapped(problem, planned(problem, multiply=multiply) if rows else plan, config.method)
 
+    live = Live(rows, mixed, config.keep_integrality, config.zero_products) if rows else None
+    guards = [*read.guards, _guard_of_bounds(given, form, bool(mixed))]
+    if rows and points is None and (len(matrices) or config.method == "lbb_star"):
+        guards.append(guard_of_matrices(rows, ~problem.has_others))
     with PauseGC():
         if form == "lifted":
-            add_lifted_form(block, source, lp)
+            add_lifted_form(block, source, lp, live)
         else:
-            dual = dualize(lp, plan.implied_upper <= 1, fixed)
-            add_certificate_form(block, source, lp, dual, fixed)
+            add_certificate_form(block, source, lp, plan.implied_upper <= 1, fixed, live)
+    add_guards(block, guards, source.variables)
     edits = Edits(replaced_parts(source, all_rows=form != "lifted"))
     if form == "lifted" and not config.keep_integrality:
         for variable in source.variables:
             if variable.is_integer():
                 edits.relax(variable)
-    return block, edits, Relaxation(source, form, lp.sides.row, lp.zero_pairs, plan, matrices)
+    maps = lp.sides.row, lp.zero_pairs
+    return block, edits, Relaxation(source, form, *maps, plan, matrices, live, mixed and problem)
+
+
+def _mixed(problem: Problem, multiply: Array, config: Any) -> MixedProducts | None:
+    choices = mixed_products.find(problem)
+    choices = choices[multiply[choices // max(problem.size + len(problem.others), 1)]]
+    remedy = "multiply fewer rows with multiply=[...]"
+    check_size(mixed_products.estimate_nonzeros(problem, choices), config.max_nonzeros, remedy)
+    return mixed_products.multiplied(problem, choices) if len(choices) else None
+
+
+def _guard_of_bounds(source: Extraction, form: str, is_mixed: bool) -> Unchanged:
+    """The lifted form leaves the variables their own bounds, and holds only some as numbers."""
+    size = source.problem.size
+    held = [
+        v
+        for k, v in enumerate(source.variables)
+        if v is not None and (form != "lifted" or (v.lb == v.ub if k < size else is_mixed))
+    ]
+    return Unchanged("a bound in the block of lbb.relax", inputs_of_bounds(held))
+
+
+def guard_of_matrices(rows: LiveRows, used: Array) -> Unchanged:
+    return Unchanged("the set of linearizable matrices", rows.inputs_of(used))
 
 
 def _form(config: Any) -> str:
@@ -137,10 +217,10 @@ def _form(config: Any) -> str:
     return config.form or ("certificate" if is_dual else "lifted")
 
 
-def _warn_if_uncapped(source: Extraction, plan: Plan, method: str) -> None:
-    pair = uncapped_product(source.problem, plan)
+def _warn_if_uncapped(problem: Problem, plan: Plan, method: str) -> None:
+    pair = uncapped_product(problem, plan)
     if pair:
-        first, second = (source.problem.names[index] for index in pair)
+        first, second = (problem.names[index] for index in pair)
         warn(
             f"Method {method!r} may be unbounded: no multiplied row is known to cap the product "
             f"of {first!r} and {second!r}. Method 'rlt1' caps every product."

@@ -16,7 +16,8 @@ from pyomo_lbb.backends.lp_solution import FreeColumnJudge, Judge, LPSolution, s
 from pyomo_lbb.bounds.lifted_lp import Family, Lifted, LiftedSolver, Memory
 from pyomo_lbb.modeling.edits import BLOCK, state_of
 from pyomo_lbb.modeling.linear_reading import LinearModel, LinearReader, NotLinear
-from pyomo_lbb.modeling.reading import check_components, single_objective
+from pyomo_lbb.modeling.model_checks import check_components, single_objective
+from pyomo_lbb.modeling.reading import Selection
 from pyomo_lbb.modeling.relaxation_blocks import ROW_NAMES
 from pyomo_lbb.search.settings import Settings
 from pyomo_lbb.search.solve_result import SolveResult
@@ -52,7 +53,9 @@ class _History:
 _HISTORIES: WeakKeyDictionary[Any, _History] = WeakKeyDictionary()
 
 
-def solve_relaxed(model: Any, settings: Settings, limits: Limits) -> RelaxedSolution | None:
+def solve_relaxed(
+    model: Any, settings: Settings, limits: Limits, selection: Selection | None
+) -> RelaxedSolution | None:
     """None unless the model is such an LP and has an optimum. The general solver takes it then."""
     block: Any = getattr(model, BLOCK, None)
     if (
@@ -62,7 +65,8 @@ def solve_relaxed(model: Any, settings: Settings, limits: Limits) -> RelaxedSolu
     ):
         return None
     check_components(model)
-    objective, relaxation = single_objective(model, False), state_of(block)["relaxation"]
+    chosen, objective = selection or (None, single_objective(model, False))
+    relaxation = state_of(block)["relaxation"]
     if objective is None or any(
         True for _ in model.component_data_objects(SOSConstraint, active=True)
     ):
@@ -72,8 +76,8 @@ def solve_relaxed(model: Any, settings: Settings, limits: Limits) -> RelaxedSolu
         with PauseGC():
             if relaxation.form == "lifted":
                 _register_lifted(history, block, relaxation)
-            linear = history.reader.read(model, block, objective)
-    except (NotLinear, ValueError):
+            linear = history.reader.read(model, block, objective, chosen)
+    except (NotLinear, ValueError, TypeError, ArithmeticError):
         return None
     run = _Run(linear, settings, limits, Judge if relaxation.form == "lifted" else FreeColumnJudge)
     try:
@@ -109,11 +113,10 @@ class _Run:
 
     def solved(self, history: _History, block: Any, relaxation: Any) -> RelaxedSolution | None:
         linear, judge, found = self._linear, self._judge, None
-        if self._settings.engine == "auto" and relaxation.form == "lifted":
+        may_split = self._settings.engine == "auto" and relaxation.unmixed is None
+        if may_split and relaxation.form == "lifted":
             found = self._by_splitting(_lifted_form(history, linear, relaxation), judge, history)
-        elif self._settings.engine == "auto" and (
-            dual := _CertificateForm.of(history, linear, block, relaxation)
-        ):
+        elif may_split and (dual := _CertificateForm.of(history, linear, block, relaxation)):
             primal = self._by_splitting(
                 dual.lifted, self._judge_of(dual.lp, -linear.constant), history
             )
@@ -162,7 +165,13 @@ def _lifted_form(history: _History, linear: LinearModel, relaxation: Any) -> Lif
     }
     binaries = history.reader.columns_of(source.binaries)
     return Lifted(
-        source.problem, relaxation.plan, binaries, pairs[:, 0], pairs[:, 1], columns, families
+        relaxation.problem_now(),
+        relaxation.plan,
+        binaries,
+        pairs[:, 0],
+        pairs[:, 1],
+        columns,
+        families,
     )
 
 
@@ -231,7 +240,13 @@ class _CertificateForm(NamedTuple):
         lp = LP(given.row_upper[:count], matrix, gain[kept], row_upper, lower, upper)
         binaries = np.arange(source.problem.size)
         lifted = Lifted(
-            source.problem, relaxation.plan, binaries, pairs[:, 0], pairs[:, 1], products, families
+            relaxation.problem_now(),
+            relaxation.plan,
+            binaries,
+            pairs[:, 0],
+            pairs[:, 1],
+            products,
+            families,
         )
         return cls(lp, lifted, kept, bounds, (total, count, definition[total]))
 

@@ -6,13 +6,18 @@ from typing import Any
 
 import numpy as np
 from pyomo.common.collections import ComponentMap
+from pyomo.contrib.solver.common.util import NoDualsError
 from pyomo.core import Constraint, Objective, Var, minimize
 from pyomo.core.expr.visitor import identify_variables
 
+from pyomo_lbb.backends import highs
+from pyomo_lbb.backends.lp_solution import LEAST_GAP, Judge, solve_with_highs
 from pyomo_lbb.errors import warn
-from pyomo_lbb.modeling.reading import Extraction, single_objective
+from pyomo_lbb.modeling.model_checks import single_objective
+from pyomo_lbb.modeling.reading import Extraction
 from pyomo_lbb.search.solve_result import SolveResult
 from pyomo_lbb.support.arrays import Array
+from pyomo_lbb.support.limits import Limits
 from pyomo_lbb.support.progress import Status
 
 
@@ -52,6 +57,20 @@ def _any_value(variable: Any) -> float:
     if upper is not None and upper < 0:
         return float(math.floor(upper) if variable.is_integer() else upper)
     return 0.0
+
+
+def duals_of_lp(source: Extraction, count: int) -> tuple[Array, Array]:
+    """Those of the rows, and the reduced costs of the first ``count`` variables of a solution."""
+    problem, lp = source.problem, source.problem.with_product_columns()
+    duals = np.zeros(len(problem.lower))
+    if len(lp.cost):
+        with highs.borrowed_threads():
+            found = solve_with_highs(Judge(lp, 0.0, LEAST_GAP, 1e-9), Limits())
+        if found is None:
+            raise NoDualsError("Rounding keeps the duals from being found. Scale the model.")
+        duals = found.duals
+    reduced = np.pad(lp.cost - duals @ lp.matrix, (0, count - len(lp.cost)))
+    return problem.sign * duals, problem.sign * reduced
 
 
 def unread_result(model: Any, status: Status, seconds: float) -> SolveResult:

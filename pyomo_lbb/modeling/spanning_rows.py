@@ -13,11 +13,14 @@ from pyomo_lbb.linearization.graphs import read_graph
 from pyomo_lbb.linearization.matrices import MatrixSet, check_matrices
 from pyomo_lbb.linearization.sources import path_matrices, whole_spanning_set
 from pyomo_lbb.modeling import arguments
+from pyomo_lbb.modeling.live.guards import add_guards
 from pyomo_lbb.modeling.reading import Extraction
 from pyomo_lbb.modeling.relaxation_blocks import extend_lifted_block
-from pyomo_lbb.modeling.relaxed_model import Relaxation
+from pyomo_lbb.modeling.relaxed_model import Relaxation, guard_of_matrices
 from pyomo_lbb.relaxation.lifted import build_lifted
+from pyomo_lbb.structure.network import find_network
 from pyomo_lbb.structure.paths import Paths
+from pyomo_lbb.support.arrays import Array
 
 
 def add_spanning_rows(
@@ -29,17 +32,23 @@ def add_spanning_rows(
             "Block 'lbb' is in certificate form, which has no X. Relax with form='lifted', or "
             "pass matrices=[...] or method='lbb_star' to lbb.relax."
         )
-    source = relaxation.source
-    matrices = relaxation.matrices.joined(_new_matrices(relaxation, config))
+    source, live = relaxation.source, relaxation.live
+    new, used = _new_matrices(relaxation, config)
+    matrices = relaxation.matrices.joined(new)
     lp = build_lifted(source.problem, relaxation.plan, matrices, max_nonzeros=config.max_nonzeros)
     with PauseGC():
-        added = extend_lifted_block(block, source, lp)
+        added = extend_lifted_block(block, source, lp, live)
+    if live and (rows := add_guards(block, [guard_of_matrices(live.rows, used)], source.variables)):
+        added.append((block.guards, rows))
     return replace(relaxation, matrices=matrices, zero_pairs=lp.zero_pairs), added
 
 
-def _new_matrices(relaxation: Relaxation, config: Any) -> MatrixSet:
-    source, network = relaxation.source, relaxation.plan.network
-    problem = source.problem
+def _new_matrices(relaxation: Relaxation, config: Any) -> tuple[MatrixSet, Array]:
+    """With the mask of the rows that they rest on."""
+    problem = relaxation.problem_now()
+    source = replace(relaxation.source, problem=problem)
+    network = find_network(problem) if relaxation.live else relaxation.plan.network
+    used = ~problem.has_others & (config.points is None)
     has_graph = [config[key] is not None for key in ("graph", "s", "t", "arcs")]
     has_own = config.matrices is not None or config.points is not None
     if any(has_graph) and (has_own or not all(has_graph)):
@@ -49,20 +58,33 @@ def _new_matrices(relaxation: Relaxation, config: Any) -> MatrixSet:
     if config.matrices is not None:
         matrices = arguments.given_matrices(source, variables, config.matrices)
         check_matrices(problem, matrices, points)
-        return matrices
+        return matrices, used
     if all(has_graph):
         paths = _given_paths(source, config)
+        used = _rows_behind(paths, relaxation)
     elif network and points is None:
-        paths = Paths.of(network)
+        paths, used = Paths.of(network), np.isin(np.arange(len(used)), network.rows)
     else:
-        return whole_spanning_set(problem, None, points, config.max_points, config.max_nonzeros)
+        limits = config.max_points, config.max_nonzeros
+        return whole_spanning_set(problem, None, points, *limits), used
     matrices = path_matrices(paths, problem.size, config.max_nonzeros)
     if not paths.are_all_of(problem):
         warn(
             "The model has side constraints or binaries beside its path network. The added rows "
             "are valid, but may not span all linearizable matrices."
         )
-    return matrices
+    return matrices, used
+
+
+def _rows_behind(paths: Paths, relaxation: Relaxation) -> Array:
+    """None of them, if the rows that do not vary force the paths."""
+    problem, live = relaxation.problem_now(), relaxation.live
+    steady = live.rows.varying.steady(problem) if live else None
+    is_forced = steady is None or (
+        paths.unforced_vertex(steady) is None
+        and len(paths.with_dead(steady, paths.dead.tolist()).dead) == len(paths.dead)
+    )
+    return np.full(len(problem.lower), not is_forced)
 
 
 def _given_paths(source: Extraction, config: Any) -> Paths:

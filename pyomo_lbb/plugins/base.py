@@ -60,7 +60,7 @@ class ModelTransformation(Transformation):
         # Pyomo's own version deep-copies every option, which fails on an iterator.
         options = {**options.pop("options", {}), **options}
         memo: dict[Any, Any] = {}
-        from pyomo_lbb.modeling.reading import check_is_model
+        from pyomo_lbb.modeling.model_checks import check_is_model
 
         check_is_model(model)
         with _deep_recursion():

@@ -31,17 +31,20 @@ class Linearize(ModelTransformation):
         import numpy as np
 
         from pyomo_lbb.modeling.components import own_objective
+        from pyomo_lbb.modeling.live.guards import guard_rewritten
         from pyomo_lbb.modeling.new_variables import new_block
         from pyomo_lbb.modeling.relaxation_blocks import add_products, replaced_parts
-        from pyomo_lbb.modeling.relaxed_model import read_for_rewriting
+        from pyomo_lbb.modeling.relaxed_model import checked, read_for_rewriting
         from pyomo_lbb.relaxation.lifted import own_rows
         from pyomo_lbb.relaxation.linear_equal import linear_equal
 
-        block, source = new_block(read_for_rewriting(model, config.assume_fixed_vars_permanent))
+        reading = read_for_rewriting(model, permanent := config.assume_fixed_vars_permanent)
+        block, source = new_block(checked(reading.extraction()))
         problem = source.problem
         equal = linear_equal(problem, config.max_points, config.max_nonzeros)
         cost = np.r_[equal.costs, problem.others.cost]
         if source.nonlinear_rows or source.ordered_sets or problem.definitions:
             add_products(block, source, own_rows(problem))
         block.objective = own_objective(problem, cost, source.variables, equal.offset)
+        guard_rewritten(block, reading, source, "lbb.linearize", ~problem.has_others, permanent)
         return Rewrite(block, Edits(replaced_parts(source)))

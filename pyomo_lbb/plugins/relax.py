@@ -15,7 +15,9 @@ CONFIG = ConfigDict("lbb.relax")
 CONFIG.declare(
     "method",
     ConfigValue(
-        "rlt1", In(LP_METHODS), "``rlt1``, ``lbb_prime``, ``lbb_star``, ``exlbb`` or ``lbb``."
+        "rlt1",
+        In(LP_METHODS),
+        "``rlt1``, ``mixed_rlt1``, ``lbb_prime``, ``lbb_star``, ``exlbb`` or ``lbb``.",
     ),
 )
 CONFIG.declare(
@@ -59,7 +61,7 @@ class Relax(ModelTransformation):
 
     Consumes the objective and the quadratic rows (all rows, in certificate form), which are
     deactivated, and the integrality of the variables. Creates the block ``model.lbb``, whose
-    ``objective`` has the bound as its optimal value. Parameters are read once.
+    ``objective`` has the bound as its optimal value. Mutable Params stay live.
     """
 
     CONFIG = CONFIG

@@ -1,6 +1,6 @@
 """Hand a solution to Pyomo, through its new interface and through its legacy one."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from pyomo.common.collections import ComponentMap
@@ -15,7 +15,9 @@ from pyomo.core.staleflag import StaleFlagManager
 
 
 class Loader(SolutionLoader):
-    """Lists, since maps of components are slow to build. Only an LP has ``duals``."""
+    """Lists, since maps of components are slow to build. For an LP, ``duals`` gives those of
+    the rows, and the reduced costs.
+    """
 
     def __init__(
         self,
@@ -23,11 +25,10 @@ class Loader(SolutionLoader):
         variables: Sequence[Any] = (),
         values: Sequence[float] | None = None,
         constraints: Sequence[Any] = (),
-        duals: Any = None,
-        reduced_costs: Any = None,
+        duals: Callable[[], tuple[Any, Any]] | None = None,
     ) -> None:
         self._pyomo_model, self._variables, self._values = model, variables, values
-        self._constraints, self._duals, self._reduced_costs = constraints, duals, reduced_costs
+        self._constraints, self._duals = constraints, duals
 
     def get_number_of_solutions(self) -> int:
         return int(self._values is not None)
@@ -47,16 +48,14 @@ class Loader(SolutionLoader):
 
     def get_duals(self, cons_to_load: Any = None) -> Any:
         if self._duals is None:
-            raise NoDualsError("Only the LP of lbb.relax has duals, once it is solved.")
-        duals = dict(zip(self._constraints, self._duals.tolist()))
+            raise NoDualsError("Only an LP has duals, once it is solved.")
+        duals = dict(zip(self._constraints, self._duals()[0].tolist()))
         return duals if cons_to_load is None else {row: duals[row] for row in cons_to_load}
 
     def get_reduced_costs(self, vars_to_load: Any = None) -> Any:
-        if self._reduced_costs is None:
-            raise NoReducedCostsError(
-                "Only the LP of lbb.relax has reduced costs, once it is solved."
-            )
-        costs = ComponentMap(zip(self._variables, self._reduced_costs.tolist()))
+        if self._duals is None:
+            raise NoReducedCostsError("Only an LP has reduced costs, once it is solved.")
+        costs = ComponentMap(zip(self._variables, self._duals()[1].tolist()))
         return costs if vars_to_load is None else ComponentMap((v, costs[v]) for v in vars_to_load)
 
     def load_import_suffixes(self) -> None:
@@ -91,7 +90,7 @@ class Loader(SolutionLoader):
     def _entries(self) -> tuple[list[Any], list[Any]]:
         variables = [(variable, {"Value": value}) for variable, value in self._pairs()]
         if self._imports("rc"):
-            for (_, entry), cost in zip(variables, self._reduced_costs.tolist()):
+            for (_, entry), cost in zip(variables, self.get_reduced_costs().values()):
                 entry["Rc"] = cost
         duals = self.get_duals() if self._imports("dual") else {}
         return variables, [(row, {"Dual": dual}) for row, dual in duals.items()]

@@ -14,8 +14,8 @@ from pyomo.common.config import (
     document_kwargs_from_configdict,
 )
 from pyomo.common.timing import HierarchicalTimer
-from pyomo.contrib.solver.common.base import Availability, LegacySolverWrapper, SolverBase
-from pyomo.contrib.solver.common.config import BranchAndBoundConfig
+from pyomo.contrib.solver.common.base import Availability, LegacySolverWrapper
+from pyomo.contrib.solver.common.config import PersistentBranchAndBoundConfig
 from pyomo.contrib.solver.common.factory import SolverFactory
 from pyomo.contrib.solver.common.results import Results, SolutionStatus, TerminationCondition
 from pyomo.contrib.solver.common.util import (
@@ -27,11 +27,12 @@ from pyomo.opt import SolverStatus
 
 from pyomo_lbb.errors import FormatError, warn
 from pyomo_lbb.plugins.options import configured, solver_options
+from pyomo_lbb.plugins.persistent import Persistent
 from pyomo_lbb.support.choices import SOLVE_ENGINES
 from pyomo_lbb.support.limits import Limits
 from pyomo_lbb.support.version import VERSION
 
-CONFIG = BranchAndBoundConfig()
+CONFIG = PersistentBranchAndBoundConfig()
 CONFIG.declare("warmstart", ConfigValue(False, Bool, "Start from the variables' present values."))
 CONFIG.declare(
     "engine",
@@ -63,7 +64,7 @@ _CONDITIONS = {
 Counts = dict[str, int]
 
 
-class Solver(SolverBase):
+class Solver(Persistent):
     """Prove the optimum of a model, as :func:`pyomo_lbb.solve` does, or solve its relaxation."""
 
     CONFIG = CONFIG
@@ -95,7 +96,9 @@ class Solver(SolverBase):
 
         results.timing_info.timer = config.timer or HierarchicalTimer()
         StaleFlagManager.mark_all_as_stale()
-        outcome = run(model, config, limits, results.timing_info.timer)
+        with self._state_for(model, config.auto_updates) as state:
+            outcome = run(model, config, limits, results.timing_info.timer, *state)
+        self._loader = outcome.loader
         result, info = outcome.result, results.extra_info
         results.solver_log, results.solution_loader = outcome.log, outcome.loader
         results.solver_name, results.solver_version = self.name, self.version()

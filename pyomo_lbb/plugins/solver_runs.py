@@ -2,14 +2,18 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cache, partial
 from typing import Any, NamedTuple
 
+import numpy as np
+from pyomo.common.collections import ComponentMap
 from pyomo.core import Suffix
 
 from pyomo_lbb.errors import quoted, warn
-from pyomo_lbb.modeling.reading import Extraction, extract
+from pyomo_lbb.modeling.parts import PartReader
+from pyomo_lbb.modeling.reading import Extraction, Selection, extract
 from pyomo_lbb.modeling.relaxed_solve import RelaxedSolution, solve_relaxed
-from pyomo_lbb.modeling.solutions import start_of, unread_result, values_of
+from pyomo_lbb.modeling.solutions import duals_of_lp, point_of, start_of, unread_result, values_of
 from pyomo_lbb.plugins.solution_loading import Loader
 from pyomo_lbb.plugins.solver_log import SolverLog
 from pyomo_lbb.search import dispatch
@@ -31,33 +35,50 @@ class Outcome(NamedTuple):
     has_objective: bool = True
 
 
-def run(model: Any, config: Any, limits: Limits, timer: Any) -> Outcome:
-    given, memory = (
-        {name: config[name] for name in _PASSED_ON},
-        config.max_memory or default_limit(),
-    )
-    settings = Settings(**given, abs_gap=config.abs_gap or 0.0, max_memory=memory)
+class Memory:
+    """What the solves of one model leave for the next."""
+
+    def __init__(self) -> None:
+        self.reader = PartReader(remembers=True)
+        self.incumbent = ComponentMap()
+
+
+def run(
+    model: Any, config: Any, limits: Limits, timer: Any, memory: Memory, selection: Selection | None
+) -> Outcome:
+    given, most = {name: config[name] for name in _PASSED_ON}, config.max_memory or default_limit()
+    settings = Settings(**given, abs_gap=config.abs_gap or 0.0, max_memory=most)
     with _timed(timer, "relaxation"), limits.running():
-        relaxed = solve_relaxed(model, settings, limits)
+        relaxed = solve_relaxed(model, settings, limits, selection)
     if relaxed:
         return _relaxed_outcome(model, config, relaxed)
     try:
         with _timed(timer, "read"):
-            source = extract(model, needs_objective=False, check_time=limits.check_overrun)
+            source = extract(
+                model,
+                needs_objective=False,
+                check_time=limits.check_overrun,
+                reader=memory.reader,
+                selection=selection,
+            )
     except Stop as stop:
         log = SolverLog(config.tee, f"the time ran out while {quoted(model.name)} was read")
         result = unread_result(model, stop.status, limits.seconds)
         return Outcome(result, Loader(model), log.finish(result, []), {})
     log = SolverLog(config.tee, str(source.problem))
     start = start_of(source) if config.warmstart else None
+    hint = np.nan_to_num(point_of(source, memory.incumbent)) if memory.incumbent else None
     limits.listen(log.show)
     with _timed(timer, "solve"), limits.running():
-        result, statistics = dispatch.compute_optimum(source.problem, settings, limits, start)
+        result, statistics = dispatch.compute_optimum(source.problem, settings, limits, start, hint)
     loader = Loader(model)
     if result.x is not None:
-        values = values_of(model, source, result.x)
-        loader = Loader(model, list(values), list(values.values()))
-        _warn_of_empty_suffixes(model)
+        values = memory.incumbent = values_of(model, source, result.x)
+        is_lp = result.status == "optimal" and not source.problem.is_integer.any()
+        duals = cache(partial(duals_of_lp, source, len(values))) if is_lp else None
+        loader = Loader(model, list(values), list(values.values()), source.constraints, duals)
+        if not is_lp:
+            _warn_of_empty_suffixes(model)
     text = log.finish(result, statistics.lines())
     return Outcome(result, loader, text, _counts(source), None, source.objective is not None)
 
@@ -76,7 +97,8 @@ def _relaxed_outcome(model: Any, config: Any, relaxed: RelaxedSolution) -> Outco
         else [f"The point keeps its bounds, and misses no row by more than {violation:.1e}."]
     )
     values = None if result.x is None else result.x.tolist()
-    loader = Loader(model, linear.variables, values, linear.constraints, duals, reduced_costs)
+    both = None if duals is None else lambda: (duals, reduced_costs)
+    loader = Loader(model, linear.variables, values, linear.constraints, both)
     counts = {"constraints": rows, "variables": columns, "continuous_variables": columns}
     counts |= {"binary_variables": 0, "integer_variables": 0, "nonzeros": linear.lp.matrix.nnz}
     return Outcome(result, loader, log.finish(result, lines), counts, violation)
@@ -87,8 +109,8 @@ def _warn_of_empty_suffixes(model: Any) -> None:
         suffix = model.component(name)
         if isinstance(suffix, Suffix) and suffix.active and suffix.import_enabled():
             warn(
-                f"Suffix {suffix.name!r} stays empty, since lbb has duals only for the LP of "
-                "lbb.relax. For others, fix the integers and use an LP solver."
+                f"Suffix {suffix.name!r} stays empty, since only an LP has duals. Fix the "
+                "integers, and solve again."
             )
 
 

@@ -23,16 +23,22 @@ _MAX_LPS, _MAX_ELLIPSOID = 200, 200
 _DIGITS = 7
 
 
-def bound_factors(program: Program) -> Program:
-    """Refuses a factor for which no bound follows. Integers also get tighter bounds."""
+def factors_of(program: Program) -> Array:
+    """The variables other than binaries that a product or an ordered set holds."""
     is_factor = np.zeros(len(program.names), bool)
     is_factor[program.products.i] = is_factor[program.products.j] = True
     is_factor[[j for _, factors, _ in program.monomials for j in factors]] = True
     for ordered_set in program.ordered_sets:
         is_factor[ordered_set.members[ordered_set.members >= 0]] = True
-    is_factor &= ~program.is_binary
-    if not is_factor.any():
-        return program
+    return is_factor & ~program.is_binary
+
+
+def bound_factors(given: Program) -> Program:
+    """Refuses a factor for which no bound follows. Integers also get tighter bounds."""
+    if not (is_factor := factors_of(given)).any():
+        return given
+    program = replace(given, lower=given.lower.copy())
+    program.lower[given.probes] = -np.inf
     # Twice, since later steps can change a row's terms, and with them its margin.
     margin = 2 * program.row_check(program.variable_lower, program.variable_upper).margin
     lower, upper = _within_ellipsoids(program, margin)
@@ -62,7 +68,7 @@ def bound_factors(program: Program) -> Program:
             new_lower[j], new_upper[j] = max(low, new_lower[j]), min(high, new_upper[j])
         else:  # no integer is left, and the rows say so
             new_lower[j] = new_upper[j] = min(max(low, new_lower[j]), new_upper[j])
-    return replace(program, variable_lower=new_lower, variable_upper=new_upper)
+    return replace(given, variable_lower=new_lower, variable_upper=new_upper)
 
 
 def _rounded(low: float, high: float, is_integer: bool) -> tuple[float, float]:

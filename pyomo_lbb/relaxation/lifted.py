@@ -1,7 +1,7 @@
 """The one definition of the relaxations: a sparse LP in ``(x, other variables, X)``."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.sparse as sp
@@ -95,6 +95,18 @@ class LiftedLP:
 
     def family(self, name: str) -> Family:
         return next(family for family in self.families if family.name == name)
+
+    def without_rows(self, masks: list[Array]) -> "LiftedLP":
+        """The rows in each family's mask keep their places, but are emptied."""
+        families = [
+            replace(
+                f, matrix=signed_rows(f.matrix, np.arange(len(f.rhs)), 1.0 * ~m), rhs=f.rhs * ~m
+            )
+            for f, m in zip(self.families, masks)
+        ]
+        for family in families:
+            family.matrix.eliminate_zeros()
+        return replace(self, families=families)
 
     def as_lp(self) -> LP:
         matrix = sp.vstack([family.matrix for family in self.families], format="csr")

@@ -21,6 +21,7 @@ from pyomo_lbb.search.settings import Settings
 from pyomo_lbb.search.solve_result import SolveResult
 from pyomo_lbb.search.state import SearchState
 from pyomo_lbb.search.statistics import Statistics
+from pyomo_lbb.support.arrays import Array
 from pyomo_lbb.support.limits import Limits, Stop
 from pyomo_lbb.support.progress import Status
 from pyomo_lbb.support.rounding import EPS, sum_rounded_down
@@ -31,8 +32,13 @@ TINY_SIZE = 16
 
 
 def compute_optimum(
-    problem: Problem, settings: Settings, limits: Limits, start: Any = None
+    problem: Problem,
+    settings: Settings,
+    limits: Limits,
+    start: Any = None,
+    hint: Array | None = None,
 ) -> tuple[SolveResult, Statistics]:
+    """``hint`` is a solution from before a change. Only its integers count, if they still can."""
     search = SearchState(problem, settings, limits, Statistics())
     if start is not None:
         point = problem.checked_point(start, "warm_start")
@@ -41,6 +47,8 @@ def compute_optimum(
         else:
             warn("The warm start is not a feasible point, so it is ignored. Correct its values.")
     with highs.borrowed_threads(), blas_threads(problem.size, settings.threads):
+        if hint is not None:
+            _start_near(search, problem.extended(hint))
         with search.statistics.timing("presolve"):
             # Without the constant, presolve's own is exactly the difference between the costs.
             bare = replace(problem, constant=0.0) if problem.constant else problem
@@ -72,6 +80,17 @@ def compute_optimum(
         reductions=search.reductions,
     )
     return result, search.statistics
+
+
+def _start_near(search: SearchState, point: Array) -> None:
+    problem, size = search.problem, search.problem.size
+    lower, upper = (
+        np.r_[np.zeros(size), problem.others.lower],
+        np.r_[np.ones(size), problem.others.upper],
+    )
+    point = np.where(problem.is_integer, np.round(point), point).clip(lower, upper)
+    if problem.is_integer.any():
+        search.offer_integers(point)
 
 
 def _with_contraction(done: Presolved, search: SearchState) -> Presolved:

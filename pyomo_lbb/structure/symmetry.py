@@ -42,9 +42,9 @@ class Symmetry:
 
     def orbits(self, is_one: Array, check_time: Callable[[], None]) -> Array:
         """A label for each binary, shared by those that a symmetry keeping ``is_one`` exchanges."""
-        return copy.copy(self)._orbits(is_one, check_time)  # each call counts its own work
+        return copy.copy(self).find_orbits(is_one, check_time)  # each call counts its own work
 
-    def _orbits(self, is_one: Array, check_time: Callable[[], None]) -> Array:
+    def find_orbits(self, is_one: Array, check_time: Callable[[], None]) -> Array:
         failures, size = 0, self._size
         start = 2 * self._colours + np.pad(is_one, (0, len(self._colours) - size))
         colours, labels = self._refined(start), np.arange(size)

@@ -1,6 +1,6 @@
 """The names of the methods, engines and formats, apart so that reading them imports nothing."""
 
-LP_METHODS = ("rlt1", "lbb_prime", "lbb_star", "exlbb", "lbb")
+LP_METHODS = ("rlt1", "lbb_prime", "lbb_star", "exlbb", "lbb", "mixed_rlt1")
 BOUND_METHODS = (*LP_METHODS, "gl", "ggl", "dnn")
 ENGINES = ("auto", "highs", "splitting")
 SOLVE_ENGINES = ("auto", "branch_and_bound", "highs")

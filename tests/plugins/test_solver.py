@@ -180,9 +180,9 @@ def test_both_routes_on_mixed_models(seed):
 )
 @pytest.mark.parametrize("factory", [pyo.SolverFactory, SolverFactory], ids=["legacy", "new"])
 def test_other_solvers_spellings(factory, keywords, name, value, monkeypatch):
-    def compute(problem, settings, limits, start):
+    def compute(problem, settings, limits, *start):
         seen.update(vars(settings), time_limit=limits.remaining)
-        return original(problem, settings, limits, start)
+        return original(problem, settings, limits, *start)
 
     seen, original = {}, dispatch.compute_optimum
     monkeypatch.setattr(dispatch, "compute_optimum", compute)

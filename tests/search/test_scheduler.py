@@ -133,7 +133,8 @@ MAKERS = {
     methods.Elimination: lambda seed: sparse(seed, 12, 30),
     methods.HighsOnRLT1: choices,
 }
-PROVERS = [kind for kind in methods.METHODS if kind.engine and not kind.takes_factors]
+TESTED_APART = (methods.FirstOrderSteps, methods.HighsOnMixedRLT1, methods.GilmoreLawler)
+PROVERS = [kind for kind in methods.METHODS if kind.engine and kind not in TESTED_APART]
 
 
 @pytest.mark.parametrize("kind", PROVERS, ids=lambda kind: kind.__name__)

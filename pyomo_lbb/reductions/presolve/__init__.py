@@ -9,7 +9,15 @@ import numpy as np
 
 from pyomo_lbb.model.kronecker import Kronecker
 from pyomo_lbb.model.problem import Problem
-from pyomo_lbb.reductions.presolve import conflicts, dual, integers, rows, slacks, substitution
+from pyomo_lbb.reductions.presolve import (
+    conflicts,
+    dual,
+    integers,
+    mixed_products,
+    rows,
+    slacks,
+    substitution,
+)
 from pyomo_lbb.reductions.presolve.step import Inapplicable, Reduced, Reduction
 from pyomo_lbb.support.arrays import Array
 
@@ -26,7 +34,7 @@ REDUCTIONS = (
     slacks.EXPAND,
     integers.EXPAND,
 )
-_BY_NAME = {reduction.name: reduction for reduction in REDUCTIONS}
+_BY_NAME = {reduction.name: reduction for reduction in (*REDUCTIONS, mixed_products.MULTIPLY)}
 _MAX_ROUNDS = 25
 #: The name of a reduction, and the choices that it was applied to.
 Step = tuple[str, Array]

@@ -9,7 +9,12 @@ from pyomo_lbb.search.methods.elimination import Elimination
 from pyomo_lbb.search.methods.enumeration import WholeEnumeration
 from pyomo_lbb.search.methods.first_order import FirstOrderSteps
 from pyomo_lbb.search.methods.first_point import FirstPoint
-from pyomo_lbb.search.methods.highs import HighsOnCompact, HighsOnMcCormick, HighsOnRLT1
+from pyomo_lbb.search.methods.highs import (
+    HighsOnCompact,
+    HighsOnMcCormick,
+    HighsOnMixedRLT1,
+    HighsOnRLT1,
+)
 from pyomo_lbb.search.methods.large_assignment import FactorExchanges, GilmoreLawler
 from pyomo_lbb.search.methods.local_search import ByAnnealing, ByExchanges, ByPaths, ByTabu
 from pyomo_lbb.search.methods.rlt1_tree import RLT1Tree
@@ -29,6 +34,7 @@ METHODS: list[type[Method]] = [
     CheckedTree,
     HighsOnMcCormick,
     HighsOnRLT1,
+    HighsOnMixedRLT1,
     HighsOnCompact,
     FirstPoint,
     ByTabu,

@@ -1,7 +1,8 @@
-"""The MILP solver of HiGHS as a method, on each of three models."""
+"""The MILP solver of HiGHS as a method, on each of four models."""
 
 from contextlib import suppress
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
@@ -10,13 +11,14 @@ from pyomo_lbb.bounds.lp_engine import BYTES_PER_NONZERO
 from pyomo_lbb.bounds.request import Request
 from pyomo_lbb.errors import SizeLimitError
 from pyomo_lbb.proof.verify import proved_minimum
+from pyomo_lbb.reductions.presolve import mixed_products
 from pyomo_lbb.relaxation.lifted import estimate_nonzeros
 from pyomo_lbb.relaxation.plan import Plan, plan_relaxation
 from pyomo_lbb.search.method import Method
 from pyomo_lbb.search.methods.checked_tree import CheckedTree, is_checked_anyway
 from pyomo_lbb.search.milp.highs_mip import HighsMip, Refuted, solve_root
 from pyomo_lbb.search.milp.integer_tree import IntegerTree
-from pyomo_lbb.search.milp.models import Milp, compact_milp, lifted_milp
+from pyomo_lbb.search.milp.models import Milp, compact_milp, lifted_milp, mixed_milp
 from pyomo_lbb.search.milp.trust import Trust, trust_in_highs
 from pyomo_lbb.support.arrays import Array, row_minima
 
@@ -51,7 +53,7 @@ class HighsOnMcCormick(Method):
         search, trust = self.search, trust_in_highs(self)
         search.limits.spend(HEAD_START * (trust < Trust.FULL))
         search.check_limits()
-        milp = _scaled(self, self.model())
+        milp = _scaled(self.model())
         root_work = solve_root(search, milp, publish=trust == Trust.FULL)
         for tolerance, presolve in ((1e-6, "on"), (1e-8, "off")) if trust < Trust.FULL else ():
             options = {"mip_max_nodes": _SECOND_OPINION_NODES, "presolve": presolve}
@@ -93,6 +95,25 @@ class HighsOnRLT1(HighsOnMcCormick):
         return is_new and trust_in_highs(self) == Trust.FULL
 
 
+class HighsOnMixedRLT1(HighsOnRLT1):
+    name = "HiGHS on mixed RLT1's rows"
+
+    def can_run(self) -> bool:
+        return len(self._choices) > 0 and trust_in_highs(self) == Trust.FULL
+
+    def memory(self) -> float:
+        added = mixed_products.estimate_nonzeros(self.problem, self._choices)
+        return super().memory() + BYTES_PER_NONZERO * added
+
+    def model(self) -> Milp:
+        self.search.limits.spend(5e-7 * self.memory() / BYTES_PER_NONZERO)
+        return mixed_milp(self.problem, self._choices)
+
+    @cached_property
+    def _choices(self) -> Array:
+        return mixed_products.find(self.problem)
+
+
 class HighsOnCompact(HighsOnMcCormick):
     name = "HiGHS on the compact model"
 
@@ -123,9 +144,9 @@ class HighsOnCompact(HighsOnMcCormick):
         return compact_milp(self.problem, certificate)
 
 
-def _scaled(method: Method, milp: Milp) -> Milp:
+def _scaled(milp: Milp) -> Milp:
     """HiGHS's own tolerance covers an ordinary margin, which would make a range of an equality."""
     margin = milp.margin.copy()
-    margin[: len(milp.rows)] *= ~method.problem.row_check.has_continuous[milp.rows]
+    margin[: len(milp.has_continuous)] *= ~milp.has_continuous
     lp = milp.lp.widened(margin * (margin > 1e-8 * row_minima(milp.lp.matrix)))
     return milp._replace(lp=lp.equilibrated(milp.unscaled)[0])

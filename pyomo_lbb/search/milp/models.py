@@ -1,4 +1,4 @@
-"""The problem as a MILP: on McCormick's rows, on those of RLT1, or compact."""
+"""The problem as a MILP: on McCormick's rows, on those of RLT1 or of mixed RLT1, or compact."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -9,8 +9,9 @@ from pyomo_lbb.backends.big_m import tightened
 from pyomo_lbb.backends.lp import LP
 from pyomo_lbb.model.problem import Problem
 from pyomo_lbb.proof.certificate import Certificate
+from pyomo_lbb.reductions.presolve import mixed_products
 from pyomo_lbb.relaxation.lifted import LiftedLP, build_lifted
-from pyomo_lbb.relaxation.plan import Plan
+from pyomo_lbb.relaxation.plan import Plan, plan_relaxation
 from pyomo_lbb.search.milp.compact import compact_model
 from pyomo_lbb.support.arrays import Array
 
@@ -20,9 +21,9 @@ class Milp(NamedTuple):
 
     lp: LP
     offset: float
-    #: The problem's row behind each of the first rows, and the margin of every row.
-    rows: Array
+    #: The margin of every row, and whether the first rows hold continuous variables.
     margin: Array
+    has_continuous: Array
     #: How many rows are still to be scaled, counted from the first.
     unscaled: int
     #: From a point of the problem to the values of all columns.
@@ -43,6 +44,12 @@ def lifted_milp(problem: Problem, plan: Plan) -> Milp:
     upper = np.where(np.arange(len(lp.cost)) < first, lp.upper, 1)
     lp = LP(lp.cost, lp.matrix[kept], lp.row_lower[kept], lp.row_upper[kept], lp.lower, upper)
     return _milp(problem, lp, 0.0, lifted, len(lp.row_lower), _with_products(lifted))
+
+
+def mixed_milp(problem: Problem, choices: Array) -> Milp:
+    mixed = mixed_products.multiplied(problem, choices)
+    milp = lifted_milp(mixed.problem, plan_relaxation(mixed.problem, "rlt1", exact=True))
+    return milp._replace(lift=lambda point: milp.lift(mixed.extended(point)))
 
 
 def compact_milp(problem: Problem, certificate: Certificate | None) -> Milp:
@@ -73,4 +80,4 @@ def _milp(
     rows, margin = base.sides.row[base.family("y").index[:, 0]], np.zeros(len(lp.row_lower))
     margin[: len(rows)] = problem.row_margin[rows]
     lp = tightened(lp, np.arange(len(lp.cost)) < problem.size, margin)
-    return Milp(lp, offset, rows, margin, unscaled, lift)
+    return Milp(lp, offset, margin, problem.row_check.has_continuous[rows], unscaled, lift)

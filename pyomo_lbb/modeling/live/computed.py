@@ -1,0 +1,92 @@
+"""Params whose value is worked out whenever a writer or a solver asks for it.
+
+Transformed models are pickled with these classes, so their names and attributes must stay.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any, Protocol
+
+from pyomo.core import Any as AnyValue
+from pyomo.core import Param, Set, value
+from pyomo.core.base.param import ParamData
+
+from pyomo_lbb.errors import ModelError
+from pyomo_lbb.model.feasibility import SHORT_DECIMALS
+from pyomo_lbb.modeling.parts import values_of
+from pyomo_lbb.modeling.polynomials import inputs_of
+from pyomo_lbb.support.rounding import clean_sum
+
+REMEDY = "Set it back, or undo the transformation with reverse=token and apply it again."
+
+
+class Rule(Protocol):
+    def value_for(self, key: Any) -> float: ...
+
+
+class Computed(ParamData):
+    __slots__ = ("key", "rule")
+
+    def __call__(self, exception: Any = True) -> float:
+        return self.rule.value_for(self.key)
+
+    value = property(__call__)
+
+
+def computed(block: Any, rule: Rule, key: Any = None) -> Computed:
+    """A new member of ``block.computed``."""
+    if block.component("computed") is None:
+        block.computed = Param(Set(dimen=1, initialize=[]), mutable=True, within=AnyValue)
+    params, index = block.computed, len(block.computed)
+    params.index_set().add(index)
+    member = params._data[index] = Computed(params)
+    member._index, member._value, member.rule, member.key = index, "on demand", rule, key
+    return member
+
+
+class WhileFixed:
+    """An expression in fixed variables, which the block treats as a number."""
+
+    def __init__(self, node: Any) -> None:
+        self.node, self.variables = node, [v for v in inputs_of(node) if v.is_variable_type()]
+
+    def value_for(self, key: None) -> float:
+        for variable in self.variables:
+            if not variable.fixed:
+                raise ModelError(
+                    f"{variable.name!r} was fixed when lbb.relax read it, and is free now. Fix it "
+                    "again, or undo the transformation with reverse=token and apply it again."
+                )
+        return float(value(self.node))
+
+
+class CleanSum:
+    """A residue of terms that are meant to cancel would make a cut of a row that says nothing."""
+
+    def value_for(self, key: Sequence[Any]) -> float:
+        addends = [float(value(addend)) for addend in key]
+        total, least = clean_sum(addends)[0], min(map(abs, filter(None, addends)), default=0)
+        is_noise = abs(total) <= SHORT_DECIMALS * min(least, 1) and math.isfinite(total)
+        return 0.0 if is_noise else total
+
+
+class Unchanged:
+    """Its value is 0 while the Params and fixed variables that ``what`` rests on keep theirs."""
+
+    def __init__(self, what: str, inputs: Sequence[Any]) -> None:
+        self.what, self.inputs = what, list({id(item): item for item in inputs}.values())
+        self.values = values_of(self.inputs)
+
+    def value_for(self, key: None) -> float:
+        if (now := values_of(self.inputs)) != self.values and not self.still_holds():
+            item, old, new = next(c for c in zip(self.inputs, self.values, now) if c[1] != c[2])
+            kind = "fixed variable" if item.is_variable_type() else "Param"
+            raise ModelError(
+                f"The {kind} {item.name!r} has changed from {old} to "
+                f"{'a free variable' if new is None else new}, but {self.what} rests on its "
+                f"earlier value. {REMEDY}"
+            )
+        return 0.0
+
+    def still_holds(self) -> bool:
+        return False

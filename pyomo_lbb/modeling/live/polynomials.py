@@ -1,0 +1,138 @@
+"""Multiply expressions out with their mutable Params left as symbols."""
+
+import math
+from bisect import bisect_left
+from collections.abc import Callable, Generator
+from typing import Any
+
+import numpy as np
+from pyomo.core import value
+from pyomo.core.expr import DivisionExpression, ProductExpression
+from pyomo.core.expr.visitor import identify_variables
+
+from pyomo_lbb.modeling.polynomials import (
+    Monomial,
+    Polynomial,
+    PolynomialReader,
+    inputs_of,
+    kind_of,
+)
+from pyomo_lbb.support.arrays import Array
+
+_NOT_POLYNOMIAL = ("function", "power", "division", "choice")
+
+
+class LiveReader(PolynomialReader):
+    """A *symbol* is a mutable Param, a fixed variable, or a function of such.
+
+    Symbol k is the factor ``-1 - k`` of a monomial, so symbols come first. An exponent, an index
+    or a condition decides which terms there are. Its value is taken, and it counts in ``inputs``.
+    """
+
+    def __init__(
+        self,
+        is_binary: Callable[[Any], bool],
+        is_kept: Callable[[Any], bool],
+        *,
+        fixed_are_numbers: bool = False,
+    ) -> None:
+        super().__init__(is_binary, is_kept)
+        self._fixed_are_numbers = fixed_are_numbers
+        self.symbols: list[Any] = []
+        #: While it is false, this reads as its base class does.
+        self.keeps_symbols = True
+        self._symbol_terms: dict[int, tuple[Monomial, float]] = {}
+
+    def _input(self, node: Any) -> tuple[Monomial, float]:
+        if self.keeps_symbols and (term := self._symbol_terms.get(id(node))):
+            return term
+        if self._fixed_are_numbers and node.is_variable_type():
+            return (), float(value(node))
+        if not self.keeps_symbols or not inputs_of(node):
+            return super()._input(node)
+        self.symbols.append(node)
+        term = self._symbol_terms[id(node)] = (-len(self.symbols),), 1.0
+        return term
+
+    def _term(self, node: Any) -> tuple[Monomial, float] | None:
+        if term := super()._term(node):
+            return term
+        if self.keeps_symbols and kind_of(type(node)) in _NOT_POLYNOMIAL and self._is_settled(node):
+            return self._input(node)
+        return None
+
+    def _is_settled(self, node: Any) -> bool:
+        """Whether only Params and fixed variables decide its value."""
+        if kind_of(type(node)) == "number":
+            return False
+        if not node.is_potentially_variable():
+            return True
+        variables = list(identify_variables(node)) if node.is_fixed() else None
+        if variables is None or any(not v.fixed or self._is_kept(v) for v in variables):
+            return False
+        if self._fixed_are_numbers and variables:
+            return False
+        PolynomialReader(self._is_binary, self._is_kept).read(node)  # it may refuse a part
+        return True
+
+    def _quotient(self, node: Any, scale: float) -> Generator[Any, Polynomial, tuple[Any, float]]:
+        if self.keeps_symbols and self._is_settled(node.arg(1)):
+            return ProductExpression((node.arg(0), reciprocal(node.arg(1)))), scale
+        return (yield from super()._quotient(node, scale))
+
+    def _constant(self, node: Any, argument: Any) -> Generator[Any, Polynomial, float]:
+        return (yield from self._by_values(super()._constant(node, argument)))
+
+    def _function(self, root: Any) -> Generator[Any, Polynomial, Any]:
+        return (yield from self._by_values(super()._function(root)))
+
+    def _by_values(self, steps: Generator[Any, Polynomial, Any]) -> Generator[Any, Polynomial, Any]:
+        before, self.keeps_symbols = self.keeps_symbols, False
+        result = yield from steps
+        self.keeps_symbols = before
+        return result
+
+    def _joined(self, first: Monomial, second: Monomial) -> Monomial:
+        if not first or not second:
+            return first or second
+        if first[0] >= 0 and second[0] >= 0:
+            return super()._joined(first, second)
+        k, m = bisect_left(first, 0), bisect_left(second, 0)
+        symbols = tuple(sorted(first[:k] + second[:m])) if k and m else first[:k] or second[:m]
+        return symbols + super()._joined(first[k:], second[m:])
+
+
+def reciprocal(node: Any) -> Any:
+    return DivisionExpression((1, node)) if node.is_potentially_variable() else 1 / node
+
+
+class Atoms:
+    """Products of symbols, numbered as they are met. Atom 0 is the empty product."""
+
+    def __init__(self, symbols: list[Any]) -> None:
+        self.symbols = symbols
+        self.factors: list[Monomial] = [()]
+        self.numbers: dict[Monomial, int] = {(): 0}
+
+    def split(self, monomial: Monomial) -> tuple[int, Monomial]:
+        """The atom, and the variables."""
+        if not monomial or monomial[0] >= 0:
+            return 0, monomial
+        symbols = monomial[: bisect_left(monomial, 0)]
+        if (atom := self.numbers.setdefault(symbols, len(self.factors))) == len(self.factors):
+            self.factors.append(symbols)
+        return atom, monomial[len(symbols) :]
+
+    def values(self, wanted: Array | None = None) -> Array:
+        """What the wanted atoms are now, by default all. The others get 0."""
+        chosen = range(len(self.factors)) if wanted is None else np.unique(wanted).tolist()
+        used = {k for atom in chosen for k in self.factors[atom]}
+        symbols = {k: float(value(self.symbols[-1 - k])) for k in used}
+        values = np.zeros(len(self.factors))
+        values[chosen] = [math.prod([symbols[k] for k in self.factors[atom]]) for atom in chosen]
+        return values
+
+    def inputs(self, atoms: Array) -> list[Any]:
+        """The mutable Params and fixed variables in these atoms."""
+        used = sorted({k for atom in np.unique(atoms).tolist() for k in self.factors[atom]})
+        return [item for k in used for item in inputs_of(self.symbols[-1 - k])]

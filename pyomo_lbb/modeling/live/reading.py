@@ -1,0 +1,260 @@
+"""Read a model so that it is known how its rows and costs depend on its Params."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+from pyomo.core import Param, value
+
+from pyomo_lbb.errors import LBBError, ModelError, SizeLimitError
+from pyomo_lbb.model.problem import INFINITY, Problem
+from pyomo_lbb.model.program import OBJECTIVE
+from pyomo_lbb.modeling.live.computed import Unchanged
+from pyomo_lbb.modeling.live.factor_bounds import FactorBounds, with_probes
+from pyomo_lbb.modeling.live.guards import inputs_of_bounds, without_variables
+from pyomo_lbb.modeling.live.polynomials import Atoms, LiveReader
+from pyomo_lbb.modeling.parts import (
+    Part,
+    PartReader,
+    check_finite,
+    evaluating,
+    is_binary,
+    read_polynomial,
+    values_of_sides,
+)
+from pyomo_lbb.modeling.polynomials import Monomial, Terms, inputs_of
+from pyomo_lbb.modeling.reading import Extraction, Reading, declared_variables
+from pyomo_lbb.reductions.factor_bounds import factors_of
+from pyomo_lbb.reductions.presolve.step import with_rows
+from pyomo_lbb.reductions.standard_form import StandardForm
+from pyomo_lbb.relaxation.varying import LOWER, NONE, UPPER, Entries, VaryingProblem
+from pyomo_lbb.support.arrays import Array, entry_rows
+
+#: Terms of one row: the atom, the variables or the mark of a side, and the weight of each.
+Symbolic = tuple[list[int], list[Monomial], list[float]]
+
+
+def may_vary(model: Any, permanent: bool) -> bool:
+    root = model.model()
+    return any(param.mutable for param in root.component_objects(Param)) or (
+        not permanent and any(v.fixed and not is_binary(v) for v in declared_variables(root))
+    )
+
+
+class LivePartReader(PartReader):
+    """Its parts have the present values. Their ``inputs`` are those that cannot stay symbols."""
+
+    polynomials: LiveReader
+
+    def __init__(self, permanent: bool) -> None:
+        self._permanent = permanent
+        super().__init__()
+        self.atoms, self._values = Atoms(self.polynomials.symbols), [1.0]
+        #: By the ``id`` of its component, for each part that holds a symbol.
+        self.symbolic: dict[int, Symbolic] = {}
+
+    def _new_reader(self) -> LiveReader:
+        return LiveReader(is_binary, self._is_freed, fixed_are_numbers=self._permanent)
+
+    def _read(self, component: Any, lower: Any, body: Any, upper: Any, *, is_row: bool) -> Part:
+        reader = self.polynomials
+        try:
+            reader.keeps_symbols = True
+            return self._with_symbols(component, lower, body, upper, is_row)
+        except (LBBError, ArithmeticError, ValueError, TypeError):
+            # Either it is faulty, or a Param that is 0 now hides what is no polynomial.
+            reader.keeps_symbols, reader.mentioned = False, set()
+            self.symbolic.pop(id(component), None)
+            return super()._read(component, lower, body, upper, is_row=is_row)
+
+    def _with_symbols(
+        self, component: Any, lower: Any, body: Any, upper: Any, is_row: bool
+    ) -> Part:
+        reader, sides = self.polynomials, values_of_sides(component, lower, upper)
+        ends: list[Terms] = [{}, {}]
+        for k, side in enumerate((lower, upper)):
+            if abs(sides[k]) < INFINITY:
+                ends[k] = read_polynomial(reader, component, side, self.freed).terms
+            elif side is not None:
+                reader.inputs.update((id(item), item) for item in inputs_of(side))
+        terms, uncertainty = read_polynomial(reader, component, body, self.freed)
+        mentioned = {j for j in reader.mentioned if j >= 0}
+        if any(key and key[0] < 0 for table in (terms, *ends) for key in table):
+            terms = self._recorded(component, terms, ends, mentioned)
+        part = self._part(terms, sides, uncertainty, is_row)._replace(mentioned=mentioned)
+        if part.lower == part.upper and ends[0] != ends[1]:  # it may open into a range
+            return part._replace(upper=math.nextafter(part.upper, math.inf))
+        return part
+
+    def _recorded(self, component: Any, terms: Terms, ends: list[Terms], used: set[int]) -> Terms:
+        """Returns the terms at the present values."""
+        symbolic: Symbolic = [], [], []
+        atoms, monomials, weights = symbolic
+        split = self.atoms.split
+        for mark, table in ((None, terms), (LOWER, ends[0]), (UPPER, ends[1])):
+            for key, weight in table.items():
+                if weight:
+                    atom, monomial = split(key)
+                    atoms.append(atom)
+                    monomials.append(monomial if mark is None else (mark,))
+                    weights.append(weight)
+        symbols, values = self.atoms.symbols, self._values
+        with evaluating(component):
+            for factors in self.atoms.factors[len(values) :]:
+                values.append(math.prod([float(value(symbols[-1 - k])) for k in factors]))
+        present: Terms = {}
+        for atom, monomial, weight in zip(*symbolic):
+            if not monomial or monomial[0] >= 0:
+                present[monomial] = present.get(monomial, 0.0) + weight * values[atom]
+                used.update(monomial)
+        check_finite(component, present)
+        self.symbolic[id(component)] = symbolic
+        return present
+
+
+class LiveSource(NamedTuple):
+    source: Extraction
+    #: None if no row and no cost varies.
+    varying: VaryingProblem | None
+    #: What the block rests on in any case.
+    guards: list[Unchanged]
+
+
+def live_source(
+    reading: Reading, reader: LivePartReader | None, permanent: bool, exact: bool
+) -> LiveSource:
+    inputs = [*reading.set_inputs, *(item for part in reading.parts for item in part.inputs)]
+    inputs = without_variables(inputs) if permanent else inputs
+    if reader is None:
+        source = reading.extraction()
+        return LiveSource(source, None, [Unchanged("a term of lbb.relax", inputs)])
+    terms = _Terms(reading, reader)
+    try:
+        form = reading.in_standard_form(with_probes(reading.program, terms.probes))
+    except (ModelError, SizeLimitError):
+        inputs += terms.drop_zero_probes()
+        form = reading.in_standard_form(with_probes(reading.program, terms.probes))
+    inputs += terms.inputs_of_expansions(form)
+    guards = [Unchanged("a term of lbb.relax", inputs)]
+    if bounds := terms.factor_bounds(exact):
+        guards.append(bounds)
+    count, probes = len(reading.program.lower), len(terms.probes)
+    kept = np.delete(np.arange(len(form.problem.lower)), np.arange(count, count + probes))
+    problem = replace(with_rows(form.problem, kept), definitions=form.problem.definitions)
+    source = reading.extraction(form._replace(problem=problem))
+    if not reader.symbolic:
+        return LiveSource(source, None, guards)
+    is_varying = np.zeros(len(kept), bool)
+    is_varying[terms.row[terms.row != OBJECTIVE]] = True
+    return LiveSource(source, VaryingProblem(problem, terms.entries(form), is_varying), guards)
+
+
+class _Terms:
+    """The terms of the rows that vary, and of the objective, in the program's variables.
+
+    The standard form changes a term that is not linear or a product of two binaries. Each such
+    term is put through it as a row of its own, a *probe*, to learn what becomes of it.
+    """
+
+    def __init__(self, reading: Reading, reader: LivePartReader) -> None:
+        self._reading, self._atoms = reading, reader.atoms
+        constraints, objective = reading.selection
+        is_needed = reader.symbolic and id(objective) not in reader.symbolic
+        goal = {key: c for key, c in reading.parts[-1].terms.items() if c} if is_needed else {}
+        tables: dict[int, Any] = {
+            OBJECTIVE: reader.symbolic.get(
+                id(objective), ([0] * len(goal), [*goal], [*goal.values()])
+            )
+        }
+        tables |= {
+            k: reader.symbolic[id(c)] for k, c in enumerate(constraints) if id(c) in reader.symbolic
+        }
+        self.row = np.repeat(list(tables), [len(table[0]) for table in tables.values()])
+        atoms, monomials, weights = ([x for t in tables.values() for x in t[k]] for k in range(3))
+        self.atom, self.weight = np.array(atoms, int), np.array(weights, float)
+        self._monomials: list[Any] = monomials
+        degree = np.fromiter(map(len, monomials), int, len(monomials))
+        pairs = np.array([(*key, NONE, NONE)[:2] for key in monomials], int).reshape(-1, 2)
+        self._pairs = np.where(pairs < 0, pairs, np.r_[reading.columns, 0][pairs.clip(NONE)])
+        is_binary = np.r_[reading.program.is_binary, True][self._pairs.clip(NONE)].all(axis=1)
+        self._is_probed = (degree > 2) | ((degree == 2) & ~is_binary)
+        self._number_probes()
+
+    def _number_probes(self) -> None:
+        numbers: dict[Monomial, int] = {}
+        keys = map(self._in_program, np.flatnonzero(self._is_probed).tolist())
+        self._probe = np.array([numbers.setdefault(key, len(numbers)) for key in keys], int)
+        self.probes = list(numbers)
+
+    def _in_program(self, k: int) -> Monomial:
+        key = self._monomials[k]
+        return (
+            key if key and key[0] < 0 else tuple(sorted(self._reading.columns[list(key)].tolist()))
+        )
+
+    def drop_zero_probes(self) -> list[Any]:
+        """Such a term may be one that is refused. Returns the inputs that keep these at zero."""
+        probed = np.flatnonzero(self._is_probed)
+        values = (self.weight * self._atoms.values(self.atom)[self.atom])[probed]
+        owner = np.unique(np.c_[self.row[probed], self._probe], axis=0, return_inverse=True)[1]
+        gone = probed[np.bincount(owner, values)[owner] == 0]
+        self._is_probed[gone], self.weight[gone] = False, 0.0
+        self._number_probes()
+        return self._atoms.inputs(self.atom[gone])
+
+    def inputs_of_expansions(self, form: StandardForm) -> list[Any]:
+        """Only an equality of whole numbers lets a continuous variable be written in binaries."""
+        problem, program = form.problem, self._reading.program
+        if all(problem.is_integer[d.sources[0]] for d in problem.definitions if d.kind == "bits"):
+            return []
+        return self._atoms.inputs(self.atom[np.r_[program.lower == program.upper, False][self.row]])
+
+    def factor_bounds(self, exact: bool) -> FactorBounds | None:
+        reading, in_rows = (
+            self._reading,
+            np.flatnonzero((self.row != OBJECTIVE) & (self.weight != 0)),
+        )
+        program = with_probes(reading.program, self.probes)
+        if not factors_of(program).any():
+            return None
+        inputs = self._atoms.inputs(self.atom[in_rows]) + inputs_of_bounds(reading.variables)
+        if not inputs:
+            return None
+        monomials = list(map(self._in_program, in_rows.tolist()))
+        terms = list(
+            zip(
+                self.row[in_rows].tolist(),
+                self.atom[in_rows].tolist(),
+                monomials,
+                self.weight[in_rows].tolist(),
+            )
+        )
+        return FactorBounds(inputs, program, reading.variables, self._atoms, terms, exact)
+
+    def entries(self, form: StandardForm) -> Entries:
+        problem, position = form.problem, np.argsort(form.order)
+        plain = np.flatnonzero(~self._is_probed & (self.weight != 0))
+        pairs = self._pairs[plain]
+        i, j = np.where(pairs < 0, pairs, np.r_[position, 0][pairs.clip(NONE)]).T
+        parts: list[tuple[Array, ...]] = [(plain, i, j, np.ones(len(plain)))]
+        rows = len(self._reading.program.lower) + self._probe
+        parts += _terms_of_rows(problem, rows, np.flatnonzero(self._is_probed))
+        k, i, j, value = map(np.concatenate, zip(*parts))
+        value = value * self.weight[k] * np.where(self.row[k] == OBJECTIVE, problem.sign, 1)
+        return Entries(self.row[k], self.atom[k], i, j, value).where(
+            np.argsort(self.row[k], kind="stable")
+        )
+
+
+def _terms_of_rows(problem: Problem, rows: Array, labels: Array) -> Iterator[tuple[Array, ...]]:
+    """Each with its row's label. A probe's constant has moved to its lower side."""
+    none = np.full(len(rows), NONE)
+    yield labels, none, none, -problem.lower[rows]
+    linear = sp.hstack([problem.A, problem.others.columns], format="csr")[rows]
+    yield labels[entry_rows(linear)], linear.indices, np.full(linear.nnz, NONE), linear.data
+    pairs = problem.row_products[rows]
+    i, j = np.divmod(pairs.indices.astype(np.int64), max(problem.size, 1))
+    yield labels[entry_rows(pairs)], i, j, pairs.data

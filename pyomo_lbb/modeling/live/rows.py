@@ -1,0 +1,91 @@
+"""What follows from the rows at the present values of their Params."""
+
+from operator import attrgetter
+from typing import Any
+
+import numpy as np
+
+from pyomo_lbb.model.problem import Problem
+from pyomo_lbb.model.program import OBJECTIVE
+from pyomo_lbb.modeling.live.polynomials import Atoms
+from pyomo_lbb.relaxation.varying import VaryingProblem
+from pyomo_lbb.structure.network import find_network
+from pyomo_lbb.structure.zero_products import are_zero
+from pyomo_lbb.support.arrays import Array
+
+#: A writer asks for each product, so the inputs are looked at in the quickest way.
+_stored_value = attrgetter("_value")
+
+
+class LiveRows:
+    """As a rule for computed Params, its key is what is asked about a row, and the row."""
+
+    def __init__(self, varying: VaryingProblem, atoms: Atoms) -> None:
+        self.varying, self.atoms, self.problem = varying, atoms, varying.problem
+        entries, rows = varying.entries, np.flatnonzero(varying.is_varying)
+        ends = (np.searchsorted(entries.row, rows + k).tolist() for k in (0, 1))
+        self.inputs = {
+            row: atoms.inputs(entries.atom[start:stop])
+            for row, start, stop in zip(rows.tolist(), *ends)
+        }
+        self.values = self._values()
+
+    def now(self, rows: Any = None) -> Problem:
+        """The problem, in which at least these rows are up to date. By default all are."""
+        for row in self.inputs if rows is None else rows:
+            if list(map(_stored_value, self.inputs[row])) != self.values[row]:
+                entries = self.varying.entries
+                atoms = self.atoms.values(entries.atom[entries.row != OBJECTIVE])
+                self.problem, self.values = self.varying.at(atoms), self._values()
+                break
+        return self.problem
+
+    def inputs_of(self, rows: Array) -> list[Any]:
+        """Those of the rows in a mask."""
+        return [item for row, inputs in self.inputs.items() if rows[row] for item in inputs]
+
+    def value_for(self, key: tuple[str, int]) -> float:
+        problem = self.now(key[1:])
+        return float(
+            (problem.row_margin if key[0] == "margin" else problem.is_binary_linear)[key[1]]
+        )
+
+    def _values(self) -> dict[int, list[Any]]:
+        return {row: list(map(_stored_value, inputs)) for row, inputs in self.inputs.items()}
+
+
+class ZeroProducts:
+    """Gives ``when_zero`` for product k while the rows rule it out, and else ``otherwise``."""
+
+    def __init__(self, rows: LiveRows, keys: Array, when_zero: float, otherwise: float) -> None:
+        self.rows, self.keys, self.answers = rows, keys, (otherwise, when_zero)
+        varying, problem = rows.varying, rows.varying.problem
+        network, entries = find_network(problem), varying.entries
+        self.has_network = bool(
+            network and varying.is_varying[network.rows[network.rows >= 0]].any()
+        )
+        #: The rows that matter to all products, and to those of each binary.
+        self.common = np.flatnonzero(
+            varying.is_varying & varying.is_equality & self.has_network
+        ).tolist()
+        self.own: list[list[int]] = [[] for _ in range(problem.size)]
+        is_own = (entries.row != OBJECTIVE) & (entries.i >= 0) & (entries.i < problem.size)
+        is_own &= np.r_[problem.is_binary_linear, False][entries.row]
+        for row, j in np.unique(np.c_[entries.row, entries.i][is_own], axis=0).tolist():
+            self.own[j].append(row)
+        self.problem: Problem | None = None
+        self.is_zero = np.zeros(len(keys), bool)
+
+    def candidates(self) -> list[int]:
+        """The products that may ever be ruled out."""
+        is_held = np.array([bool(rows or self.common) for rows in self.own], bool)
+        i, j = np.divmod(self.keys, max(len(self.own), 1))
+        return np.flatnonzero((i != j) & (is_held[i] | is_held[j])).tolist()
+
+    def value_for(self, k: int) -> float:
+        i, j = divmod(int(self.keys[k]), len(self.own))
+        problem = self.rows.now({*self.own[i], *self.own[j], *self.common})
+        if problem is not self.problem:
+            network = find_network(problem) if self.has_network else None
+            self.problem, self.is_zero = problem, are_zero(problem, network, self.keys)
+        return self.answers[bool(self.is_zero[k])]

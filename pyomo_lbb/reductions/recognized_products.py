@@ -1,0 +1,68 @@
+"""Variables that the rows make equal to a binary times an amount, whoever wrote those rows.
+
+Stored certificates refer to what is found here, so that must never change.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pyomo_lbb.model.problem import Problem
+from pyomo_lbb.support.arrays import Array, row_entries
+
+_ALWAYS, _ZERO = -1, -1
+
+
+class RecognizedProducts(NamedTuple):
+    """Places in a point. At feasible ones, ``product`` is ``binary * amount`` within ``error``."""
+
+    binary: Array
+    amount: Array
+    product: Array
+    error: Array
+    #: The rows that say so.
+    rows: Array
+
+
+def recognized_products(problem: Problem) -> RecognizedProducts:
+    """``w = u`` must follow where ``x`` is 1, and ``w = 0`` where it is 0."""
+    when_off, when_on = _implications(problem)
+    size, others, found, used = problem.size, problem.others, {}, set[int]()
+
+    def row_for(table: dict[tuple[int, int, int], int], x: int, p: int, q: int) -> int | None:
+        return table.get((x, p, q), table.get((_ALWAYS, p, q)))
+
+    for x, p, q in when_on:
+        for w, u in ((max(p, q), min(p, q)), (min(p, q), max(p, q))):
+            if x == _ALWAYS or u == _ZERO or w == _ZERO or w in found:
+                continue
+            rows = [row_for(when_on, x, w, u), row_for(when_on, x, u, w)]
+            rows += [row_for(when_off, x, w, _ZERO)] * int(others.lower[w] < 0)
+            rows += [row_for(when_off, x, _ZERO, w)] * int(others.upper[w] > 0)
+            if len(known := [row for row in rows if row is not None]) == len(rows):
+                weight = min(np.abs(row_entries(others.columns, row)[1]).min() for row in known)
+                found[w] = x, size + u, size + w, problem.row_margin[known].max() / weight
+                used.update(known)
+    table = np.reshape(list(found.values()), (-1, 4))
+    binary, amount, product = table[:, :3].astype(np.int64).T
+    return RecognizedProducts(binary, amount, product, table[:, 3], np.array(sorted(used), int))
+
+
+def _implications(problem: Problem) -> list[dict[tuple[int, int, int], int]]:
+    """For ``x`` at 0 and at 1: the row that says ``p >= q`` then, by ``(x, p, q)``."""
+    A, columns = problem.A, problem.others.columns
+    binaries, amounts = np.diff(A.indptr), np.diff(columns.indptr)
+    tables: list[dict[tuple[int, int, int], int]] = [{}, {}]
+    is_short = (binaries <= 1) & (amounts >= 1) & (amounts <= 2) & ~problem.is_quadratic
+    for row in np.flatnonzero(is_short).tolist():
+        (members, weights), (switch, weight) = row_entries(columns, row), row_entries(A, row)
+        if len(members) == 2 and weights[0] != -weights[1]:
+            continue
+        p, q = (*members.tolist(), _ZERO)[:2][:: 1 if weights[0] > 0 else -1]
+        x, a = (int(switch[0]), weight[0]) if len(switch) else (_ALWAYS, 0.0)
+        for table, used in zip(tables, (0.0, a)):
+            if problem.lower[row] == used:
+                table[x, p, q] = row
+            if problem.upper[row] == used:
+                table[x, q, p] = row
+    return tables
