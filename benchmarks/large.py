@@ -1,6 +1,7 @@
 """Each textbook model at about ten times its variables, under a time limit: ``large.py [SECONDS]``.
 
-The times leave out the building and the reading of the Pyomo model.
+The times leave out the building and the reading of the Pyomo model. ``hub_median`` and
+``best_subset`` grow less, since Pyomo takes minutes to build them at that size.
 """
 
 import sys
@@ -16,7 +17,7 @@ from pyomo_lbb.support.threads import processors
 SIZES = {
     "densest_subgraph": (700, 180),
     "dispersion": (600, 100),
-    "hub_median": (47, 9),
+    "hub_median": (33, 6),
     "plants_with_capacities": (50, 19),
     "equal_parts": (150, 6),
     "parallel_machines": (100, 12),
@@ -33,6 +34,11 @@ SIZES = {
     "projects": (600,),
     "services": (45, 45),
     "cutting_rolls": (16, 16),
+    "unit_commitment": (26, 36),
+    "few_assets": (500, 25),
+    "best_subset": (150, 110, 12),
+    "assortment": (250, 3, 20),
+    "row_of_machines": (22,),
     "grid_labels": (50,),
 }
 

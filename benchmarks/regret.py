@@ -20,7 +20,7 @@ import pyomo_lbb as lbb
 from pyomo_lbb.search import methods
 from pyomo_lbb.support.threads import processors
 
-SECONDS, SEEDS = 10.0, (11, 12, 13)
+SECONDS, SEEDS = 6.0, (11, 12, 13)
 #: What the default is allowed: so many times a method's seconds, and so many more.
 FACTOR, ALLOWANCE = 4, 2.0
 EVERY = list(methods.METHODS)

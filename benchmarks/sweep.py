@@ -34,8 +34,8 @@ def layout(weight, mutable=()):
 
 
 def sweep(solve, weights, *, is_live):
-    """The seconds of the transformations and solves, and the values."""
-    model, seconds, values = layout(0.0, ["weight"]), 0.0, []
+    """The seconds of the transformations and those of the solves, and the values."""
+    model, seconds, values = layout(0.0, ["weight"]), np.zeros(2), []
     for k, weight in enumerate(weights):
         if is_live:
             model.weight = weight
@@ -44,8 +44,9 @@ def sweep(solve, weights, *, is_live):
         start = time.perf_counter()
         if not (is_live and k):
             RELAX.apply_to(model)
+        middle = time.perf_counter()
         values.append(solve(model).incumbent_objective)
-        seconds += time.perf_counter() - start
+        seconds += middle - start, time.perf_counter() - middle
     return seconds, np.array(values)
 
 
@@ -73,10 +74,12 @@ if __name__ == "__main__":
             lambda m: highs.solve(m, solver_options=options), WEIGHTS, is_live=True
         ),
     }
-    print_table(
-        ("Sweep", "Seconds", "Over live", "Largest difference"),
+    rows = (
         (
-            (k, f"{t:.1f}", f"{t / live:.1f}", f"{np.abs(v / values - 1).max():.1e}")
-            for k, (t, v) in runs.items()
-        ),
+            name,
+            *(f"{t:.1f}" for t in (*times, times.sum() / live.sum())),
+            f"{np.abs(found / values - 1).max():.0e}",
+        )
+        for name, (times, found) in runs.items()
     )
+    print_table(("Sweep", "Transforming, s", "Solving, s", "Over live", "Largest difference"), rows)

@@ -64,10 +64,10 @@ def by_hand(m):
     return m
 
 
-def run(family, seed, solver, seconds):
+def run(family, seed, solver, seconds, gap=None):
     """The time includes whatever a first solve must import and load."""
     model, start = family(seed), time.perf_counter()
-    options = {"rel_gap": 1e-6} if solver != "lbb" else {}
+    options = {"rel_gap": gap or 1e-6} if gap or solver != "lbb" else {}
     options |= {"solver_options": {"display/verblevel": 0}} if solver == "SCIP" else {"threads": 1}
     try:
         result = SolverFactory(SOLVERS[solver]).solve(

@@ -227,7 +227,7 @@ def read(path: str | os.PathLike[str], format: str | None = None) -> BQP:
     FormatError
         If the file is missing or malformed. The message names the file and line.
     ModelError
-        If it has a term that cannot be handled, such as two continuous factors.
+        If it has a term that cannot be handled, such as an ordered set without bounds.
     SizeLimitError
         If it declares a size past the limits of its format.
     """

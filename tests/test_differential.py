@@ -6,7 +6,7 @@ import sys
 
 import pytest
 
-from tests import differential
+from tests import curved, differential
 from tests.support import release, use_highs_first
 
 
@@ -36,3 +36,11 @@ def test_it_catches_the_faults_of_the_second_release(kind, tmp_path):
     command = [sys.executable, differential.__file__, kind, "15", "solve"]
     output = subprocess.check_output(command, env=release(tmp_path, "f660c81"), cwd=tmp_path)
     assert "the bound" in " ".join(json.loads(output))
+
+
+@pytest.mark.parametrize("kind", curved.KINDS, ids=lambda kind: kind.__name__)
+@pytest.mark.parametrize("first", [0, 6])
+def test_no_route_is_wrong_on_curves_and_functions(kind, first):
+    counts, wrong = curved.survey(range(first, first + 6), kinds=[kind])
+    assert wrong == []
+    assert counts["solve: right"] == 6

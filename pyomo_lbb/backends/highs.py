@@ -9,10 +9,11 @@ from typing import Any
 
 import highspy
 import numpy as np
+import scipy.sparse as sp
 
 from pyomo_lbb.backends.lp import LP
 from pyomo_lbb.errors import LBBError
-from pyomo_lbb.support.arrays import Array, entry_rows
+from pyomo_lbb.support.arrays import Array, Sparse, entry_rows
 from pyomo_lbb.support.limits import Limits, Stop
 
 ModelStatus = highspy.HighsModelStatus
@@ -104,6 +105,21 @@ def run_or_leave(solver: highspy.Highs, limits: Limits) -> None:
         thread.join(_GRACE_SECONDS if reason else limits.POLL_SECONDS)
         if reason and thread.is_alive():
             raise Stop(reason)
+
+
+def solve_qp(lp: LP, hessian: Sparse, seconds: float) -> Array | None:
+    """The point that HiGHS takes for the minimum, with ``v'Hv / 2`` added to the cost."""
+    steps = 1000 + 20 * sum(lp.matrix.shape)
+    solver, half = (
+        load(lp, time_limit=seconds, qp_iteration_limit=steps),
+        sp.tril(hessian, format="csc"),
+    )
+    arrays = half.indptr.astype(np.int32), half.indices.astype(np.int32), half.data
+    solver.passHessian(len(lp.cost), half.nnz, int(highspy.HessianFormat.kTriangular), *arrays)
+    solver.run()
+    point = np.array(solver.getSolution().col_value)
+    is_solved = solver.getModelStatus() == ModelStatus.kOptimal and np.isfinite(point).all()
+    return point if is_solved else None
 
 
 def simplex_work(lp: LP, steps: int, steps_in_all: int) -> float:

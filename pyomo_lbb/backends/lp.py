@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+import scipy.sparse as sp
 
 from pyomo_lbb.support.arrays import (
     Array,
@@ -51,6 +52,15 @@ class LP:
     def extent(self) -> Array:
         """The largest magnitude of a finite side of each row."""
         return np.maximum(finite_part(np.abs(self.row_lower)), finite_part(np.abs(self.row_upper)))
+
+    def with_rows(self, rows: Sparse, lower: Array) -> "LP":
+        """With more rows, which have a lower side only."""
+        return replace(
+            self,
+            matrix=sp.vstack([self.matrix, rows], format="csr"),
+            row_lower=np.r_[self.row_lower, lower],
+            row_upper=np.r_[self.row_upper, np.full(len(lower), np.inf)],
+        )
 
     def widened(self, margin: Array) -> "LP":
         return replace(self, row_lower=self.row_lower - margin, row_upper=self.row_upper + margin)

@@ -9,7 +9,7 @@ import numpy as np
 
 from pyomo_lbb.backends import highs, rational
 from pyomo_lbb.backends.lp import LP, cost_unit, finite_part
-from pyomo_lbb.support.arrays import Array
+from pyomo_lbb.support.arrays import Array, Sparse
 from pyomo_lbb.support.rounding import EPS, simplest, telling_magnitude
 
 #: An LP with no more nonzeros than this is solved exactly, if so many operations will do.
@@ -33,6 +33,19 @@ class CheckedLP:
         }
         self._solver = highs.load(lp, solver="simplex", presolve="off", **tolerances)
         self._implied = lp.implied_bounds()
+
+    @property
+    def is_unbounded(self) -> bool:
+        """Whether HiGHS took the last LP to be so. That is not checked."""
+        return self._solver.getModelStatus() in highs.NO_OPTIMUM[1:]
+
+    def add_rows(self, rows: Sparse, lower: Array) -> None:
+        """They have a lower side only, and need no scaling."""
+        self._lp, count = self._lp.with_rows(rows, lower), len(lower)
+        starts, columns = rows.indptr[:-1].astype(np.int32), rows.indices.astype(np.int32)
+        self._solver.addRows(
+            count, lower, np.full(count, np.inf), rows.nnz, starts, columns, rows.data
+        )
 
     def solve(self, lower: Array, upper: Array, seconds: float) -> tuple[float, Array | None]:
         """A bound on the minimum within these bounds, and HiGHS's point if it has one."""

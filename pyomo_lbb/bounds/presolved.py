@@ -13,6 +13,7 @@ from pyomo_lbb.model.problem import Problem
 from pyomo_lbb.proof.certificate import Certificate
 from pyomo_lbb.proof.verify import proved_bound
 from pyomo_lbb.reductions import presolve
+from pyomo_lbb.reductions.convex_form import check_bounded
 from pyomo_lbb.reductions.presolve import conflicts, mixed_products, rows
 from pyomo_lbb.support.arrays import Array, from_entries
 from pyomo_lbb.support.limits import Limits
@@ -23,6 +24,7 @@ _PAIRS_PER_BINARY = 10
 
 
 def presolved_bound(problem: Problem, request: Request, limits: Limits) -> BoundResult:
+    check_bounded(problem)
     method = request.method
     request = replace(request, method="rlt1") if method == "mixed_rlt1" else request
     done = presolve.presolve(problem, _reductions(problem, request), limits.reason_to_stop)

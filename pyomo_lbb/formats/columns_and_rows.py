@@ -6,7 +6,7 @@ from collections import defaultdict
 import numpy as np
 
 from pyomo_lbb.errors import ModelError
-from pyomo_lbb.model.program import OBJECTIVE, Products, Program
+from pyomo_lbb.model.program import OBJECTIVE, Indicator, OrderedSet, Products, Program
 from pyomo_lbb.support.arrays import from_entries
 from pyomo_lbb.support.rounding import clean_sum
 
@@ -30,6 +30,10 @@ class ColumnsAndRows:
         self.uncertainty: dict[int, float] = defaultdict(float)
         #: The coefficient of (row, column) or of (row, column, column). Row -1 is the objective.
         self.terms: dict[tuple[int, ...], float] = {}
+        self.indicators: list[Indicator] = []
+        self.semi_continuous: list[int] = []
+        #: The name and level of each ordered set, and its members by their weights.
+        self.ordered_sets: list[tuple[str, int, dict[float, int]]] = []
         self._repeated: dict[tuple[int, ...], list[float]] = {}
 
     def column(self, name: str) -> int:
@@ -50,6 +54,18 @@ class ColumnsAndRows:
             self._repeated.setdefault(key, [self.terms[key]]).append(value)
         else:
             self.terms[key] = value
+
+    def add_ordered_set(self, name: str | None, level: int) -> None:
+        self.ordered_sets.append((name or f"set[{len(self.ordered_sets)}]", level, {}))
+
+    def add_member(self, column: int, weight: float) -> str | None:
+        """To the last ordered set. Returns what is wrong, if anything is."""
+        if not self.ordered_sets:
+            return "a member comes before any set. Start the set with S1 or S2"
+        members = self.ordered_sets[-1][2]
+        if column in members.values() or members.setdefault(weight, column) != column:
+            return "a set has a member or a weight twice, so its order is not clear. Correct it"
+        return None
 
     def program(self, name: str) -> Program:
         if not self.columns:
@@ -92,6 +108,15 @@ class ColumnsAndRows:
             lower=sides[:, 0],
             upper=sides[:, 1],
             products=Products(new_row[row], new_column[i], new_column[j], products[3]),
+            indicators=[
+                Indicator(int(new_row[r]), int(new_column[x]), when)
+                for r, x, when in self.indicators
+            ],
+            semi_continuous=sorted(set(new_column[self.semi_continuous].tolist())),
+            ordered_sets=[
+                OrderedSet(label, new_column[[members[w] for w in sorted(members)]], level)
+                for label, level, members in self.ordered_sets
+            ],
             row_uncertainty=np.array(
                 [self.uncertainty[r] for r in np.flatnonzero(has_row).tolist()]
             ),

@@ -11,7 +11,7 @@ from pathlib import Path
 from pyomo_lbb.errors import FormatError
 from pyomo_lbb.formats.columns_and_rows import ColumnsAndRows
 from pyomo_lbb.formats.text import read_text
-from pyomo_lbb.model.program import OBJECTIVE, Program
+from pyomo_lbb.model.program import OBJECTIVE, Indicator, Program
 from pyomo_lbb.support.rounding import clean_sum
 
 #: A comment ends with its line. Lines between ``\\*`` and a bare ``*\\`` are one too, since that
@@ -44,6 +44,7 @@ _SECOND_WORDS = {
     "user": ("cuts",),
 }
 _INFINITIES = ("inf", "infinity")
+_CONDITION = re.compile(r"[^\s=<>]+\s*==?\s*[+-]?[0-9.]+\s*(<?->|<-(?![\d.]))")
 
 
 def read_lp(path: Path, name: str) -> Program:
@@ -90,11 +91,10 @@ class _Parser:
             elif section in ("general", "binary"):
                 model.integer[column := self._variable()] = True
                 model.binaries += [column] * (section == "binary")
+            elif section == "semi-continuous":
+                model.semi_continuous.append(self._variable())
             else:
-                raise self._error(
-                    f"{self._word[:40]!r} is in the section {section!r}, which cannot be handled. "
-                    "Model that with binaries"
-                )
+                self._set_entry()
         if self._next and self._word in model.columns:
             raise self._ambiguity()
         return model
@@ -125,6 +125,8 @@ class _Parser:
     def _row(self) -> None:
         name, model, sides = self._label(), self._model, [-math.inf, math.inf]
         row = model.add_row(name, 0, 0)
+        if self._kind == "word" and (condition := _CONDITION.match(self._text, self._at)):
+            self._indicator(row, condition[1])
         terms = len(model.terms)
         constants = self._expression(row)
         if len(model.terms) == terms and len(constants) == 1 and self._kind == "sense":
@@ -146,6 +148,29 @@ class _Parser:
         for k, side in enumerate(sides if constants else ()):
             model.sides[row][k], error = clean_sum([side, *(-c for c in constants)])
             model.uncertainty[row] += error
+
+    def _indicator(self, row: int, arrow: str) -> None:
+        binary, _, when = self._variable(), self._take(), self._number()
+        if arrow != "->" or when not in (0, 1):
+            raise self._error("an indicator must read 'x = 0 ->' or 'x = 1 ->'. Write it so")
+        self._expect("-")
+        self._expect(">")
+        self._model.indicators.append(Indicator(row, binary, int(when)))
+
+    def _set_entry(self) -> None:
+        """The head of a set, as in ``name: S1::``, or a member, as in ``x:1``."""
+        name, label = None, self._label()
+        if label is not None and self._kind == "label":
+            name, label = label, self._label()
+        if label is None:
+            raise self._unexpected("'S1::', 'S2::' or a member such as 'x:1'")
+        if self._word == ":" or name is not None:
+            if label.upper() not in ("S1", "S2") or self._word != ":":
+                raise self._error(f"{label[:40]!r} is no type of set. Use 'S1::' or 'S2::'")
+            self._take()
+            self._model.add_ordered_set(name, int(label[1]))
+        elif fault := self._model.add_member(self._model.column(label), self._number()):
+            raise self._error(fault)
 
     def _is_constant_row(self) -> bool:
         """Whether a lone number ends the line, as in ``0 >= -1``."""

@@ -7,7 +7,7 @@ from pathlib import Path
 from pyomo_lbb.errors import FormatError, warn
 from pyomo_lbb.formats.columns_and_rows import ColumnsAndRows
 from pyomo_lbb.formats.text import Lines, is_number
-from pyomo_lbb.model.program import OBJECTIVE, Program
+from pyomo_lbb.model.program import OBJECTIVE, Indicator, Program
 
 _WITH_ARGUMENT = ("NAME", "OBJSENSE", "OBJNAME", "QCMATRIX", "QSECTION")
 #: Lazy constraints and user cuts are rows like any other.
@@ -15,9 +15,9 @@ _ROW_SECTIONS = ("ROWS", "LAZYCONS", "USERCUTS")
 _SECTIONS = (
     *_WITH_ARGUMENT,
     *_ROW_SECTIONS,
-    *("COLUMNS", "RHS", "RANGES", "BOUNDS", "QUADOBJ", "QMATRIX"),
+    *("COLUMNS", "RHS", "RANGES", "BOUNDS", "QUADOBJ", "QMATRIX", "SOS", "SETS", "INDICATORS"),
 )
-_UNSUPPORTED = ("SOS", "SETS", "INDICATORS", "CSECTION", "GENCONS", "PWLOBJ")
+_UNSUPPORTED = ("CSECTION", "GENCONS", "PWLOBJ")
 _FIXED_FIELDS = ((1, 3), (4, 12), (14, 22), (24, 36), (39, 47), (49, 61))
 _SENSE_REMARK = re.compile(r"\*SENSE:Max", re.I)
 #: An N row other than the objective restricts nothing.
@@ -48,6 +48,9 @@ class _Parser:
         self._vectors: dict[str, dict[int, float]] = {"RHS": {}, "RANGES": {}}
         self._unlisted: dict[int, str] = {}
         self._bounded: set[int] = set()
+        self._switched: set[int] = set()
+        #: The name of the ordered set that is being read.
+        self._set_name: str | None = None
         #: The value of each listed product, and NaN once it may not come again.
         self._listed_products: dict[tuple[int, ...], float] = {}
         #: By section: the name of its first set of values, and where a second one starts.
@@ -126,11 +129,44 @@ class _Parser:
                     raise self._lines.error(f"a row has two values in {section}. Remove one")
         elif section == "BOUNDS" and 2 <= len(words) <= 4:
             self._bound(words[0].upper(), words[1:])
+        elif section in ("SOS", "SETS") and len(words) <= 4:
+            self._set_entry(words)
+        elif section == "INDICATORS" and len(words) == 4 and words[0].upper() == "IF":
+            self._indicator(*words[1:])
         elif section[0] == "Q" and len(words) == 3:
             self._product(section, words)
         else:
             shown = " ".join(words)[:60]
             raise self._lines.error(f"{shown!r} is no entry of {section}. Correct the line")
+
+    def _set_entry(self, words: list[str]) -> None:
+        """A head such as ``S1 SOS name 1``, or a member and its weight, perhaps after a name."""
+        model, lines = self._model, self._lines
+        is_member = len(words) == 2 and words[0] in model.columns and is_number(words[1])
+        if (
+            words[0].upper() in ("S1", "S2")
+            and not is_member
+            and not (len(words) == 3 and words[0] == self._set_name and words[1] in model.columns)
+        ):
+            self._set_name = next((word for word in words[1:] if word.upper() != "SOS"), None)
+            model.add_ordered_set(self._set_name, int(words[0][1]))
+            return
+        words = words[-1].rsplit(":", 1) if not is_number(words[-1]) else words
+        if not 2 <= len(words) <= 3:
+            raise lines.error("expected a member and its weight. Correct the line")
+        column = self._known(words[-2], model.columns, "COLUMNS")
+        if fault := model.add_member(column, lines.real(words[-1], "a weight")):
+            raise lines.error(fault)
+
+    def _indicator(self, row_name: str, column: str, value: str) -> None:
+        row, when = self._known(row_name, self._rows, "ROWS"), self._lines.real(value, "0 or 1")
+        if row < 0 or when not in (0, 1) or row in self._switched:
+            raise self._lines.error(
+                "an indicator needs a row of its own with a side, and 0 or 1. Correct it"
+            )
+        self._switched.add(row)
+        binary = self._known(column, self._model.columns, "COLUMNS")
+        self._model.indicators.append(Indicator(row, binary, int(when)))
 
     def _is_first_set(self, name: list[str]) -> bool:
         """A section may hold several named sets of values. They are alternatives to the first."""
@@ -177,19 +213,19 @@ class _Parser:
             self._unlisted[len(model.columns)] = f"line {lines.number}: {words[-1][:40]!r}"
         column = model.column(words[-1])
         if kind in ("SC", "SI"):
-            raise lines.error(f"{words[-1]!r} is semi-continuous. Model that with a binary")
+            model.semi_continuous.append(column)
         ends = {
             "LO": (value, None), "LI": (value, None), "MI": (-math.inf, None),
             "UP": (None, value), "UI": (None, value), "PL": (None, math.inf),
             "FX": (value, value), "FR": (-math.inf, math.inf),
-            "BV": (None, None),
+            "BV": (None, None), "SC": (None, value or math.inf), "SI": (None, value or math.inf),
         }  # fmt: skip
         if kind not in ends:
             raise lines.error(f"{kind[:40]!r} is no type of bound. Use one of {', '.join(ends)}")
         self._bounded.add(column)
         if kind == "BV":
             self._model.binaries.append(column)
-        model.integer[column] |= kind in ("LI", "UI", "BV")
+        model.integer[column] |= kind in ("LI", "UI", "BV", "SI")
         for bounds, end in zip((model.lower, model.upper), ends[kind]):
             bounds[column] = bounds[column] if end is None else end
 

@@ -9,9 +9,11 @@ import scipy.sparse as sp
 
 from pyomo_lbb.backends.lp import LP
 from pyomo_lbb.errors import quoted
+from pyomo_lbb.model.curves import Curves
 from pyomo_lbb.model.definitions import Definition
 from pyomo_lbb.model.feasibility import CONTINUOUS_ABSOLUTE, RowCheck
 from pyomo_lbb.model.kronecker import MAX_SMALL_ORDER, Kronecker
+from pyomo_lbb.model.program import Program
 from pyomo_lbb.support.arrays import Array, Sparse, as_vector, entry_rows
 from pyomo_lbb.support.rounding import EPS
 
@@ -58,6 +60,7 @@ class Problem:
     row_uncertainty: Array
     others: OtherVariables
     name: str = "problem"
+    objective_name: str = "objective"
     names: tuple[str, ...] = ()
     row_names: tuple[str, ...] = ()
     #: The user's objective is ``sign`` times the cost here, plus ``constant``.
@@ -65,6 +68,10 @@ class Problem:
     constant: float = 0.0
     #: What the variables that the user did not write stand for.
     definitions: tuple[Definition, ...] = ()
+    #: Where integers were written in binaries: the program before that, for a solver that need not.
+    unexpanded: Program | None = None
+    #: Only in a problem that a solver has made of one with open products.
+    curves: Curves | None = None
 
     @classmethod
     def of_binaries(
@@ -140,7 +147,22 @@ class Problem:
             and np.all((u >= others.lower - slack) & (u <= others.upper + slack))
             and np.all(np.abs(u - whole)[others.integer] <= CONTINUOUS_ABSOLUTE)
             and np.all(self.row_check.holds(terms, u[~others.integer]))
+            and self._meets_definitions(point)
         )
+
+    def _meets_definitions(self, point: Array) -> bool:
+        """Those that the rows do not enforce."""
+        exact = point.copy() if self.open_products or self.curves else point
+        if self.open_products:
+            self.open_products.fill_in(exact)
+        if self.curves:
+            self.curves.fill_in(exact)
+        return exact is point or bool(np.allclose(point, exact, rtol=1e-12, atol=0))
+
+    @cached_property
+    def open_products(self) -> Definition | None:
+        """Where there are any, the rows are only a relaxation of the model."""
+        return next((d for d in self.definitions if d.kind == "open products"), None)
 
     @cached_property
     def written(self) -> Array:

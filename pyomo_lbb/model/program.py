@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from pyomo_lbb.backends.lp import LP
-from pyomo_lbb.model.definitions import Definition
+from pyomo_lbb.model.definitions import Definition, Terms
 from pyomo_lbb.model.feasibility import RowCheck
 from pyomo_lbb.support.arrays import Array, Sparse, from_entries
 from pyomo_lbb.support.rounding import clean_sum
@@ -57,6 +57,22 @@ class OrderedSet(NamedTuple):
     level: int
 
 
+class Function(NamedTuple):
+    """A variable that stands for a function of polynomials. :class:`Definition` has the kinds."""
+
+    variable: int
+    kind: str
+    arguments: Sequence[Terms]
+
+
+class Indicator(NamedTuple):
+    """The row counts only where the binary has the value ``when``."""
+
+    row: int
+    binary: int
+    when: int
+
+
 @dataclass(frozen=True, kw_only=True)
 class Program:
     """Polynomial rows over variables of any kind, in their author's order and sense."""
@@ -80,6 +96,11 @@ class Program:
     #: The terms of degree 3 or more.
     monomials: Sequence[Term] = ()
     ordered_sets: Sequence[OrderedSet] = ()
+    #: Inner functions come before those that hold them.
+    functions: Sequence[Function] = ()
+    indicators: Sequence[Indicator] = ()
+    #: Variables that may be 0 as well as within their bounds.
+    semi_continuous: Sequence[int] = ()
     #: What the variables that reductions appended stand for.
     definitions: tuple[Definition, ...] = ()
     #: Rows that only show what the reductions do to their terms. Nothing follows from them.
@@ -88,6 +109,19 @@ class Program:
     @property
     def is_binary(self) -> Array:
         return self.integer & (self.variable_lower >= 0) & (self.variable_upper <= 1)
+
+    @property
+    def has_curves(self) -> bool:
+        """Whether a term has two factors that are not binary."""
+        is_amount, products = ~self.is_binary, self.products
+        return bool((is_amount[products.i] & is_amount[products.j]).any()) or any(
+            is_amount[list(factors)].sum() > 1 for _, factors, _ in self.monomials
+        )
+
+    def without_probes(self) -> Self:
+        lower = self.lower.copy()
+        lower[self.probes] = -np.inf
+        return replace(self, lower=lower)
 
     def owner(self, row: int) -> str:
         """The name of a row, or of the objective."""
@@ -197,6 +231,9 @@ class NewRows:
         self._names: list[str] = []
         self._sides: list[tuple[float, float]] = []
         self._entries: list[tuple[float, int, int]] = []
+
+    def __len__(self) -> int:
+        return len(self._names)
 
     def add(
         self, name: str, row: dict[int, float], lower: float = -np.inf, upper: float = np.inf

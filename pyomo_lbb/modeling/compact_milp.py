@@ -23,10 +23,12 @@ from pyomo_lbb.modeling.components import add_rows, index_set, own_objective, ro
 from pyomo_lbb.modeling.edits import Edits
 from pyomo_lbb.modeling.live.guards import guard_rewritten
 from pyomo_lbb.modeling.new_variables import new_block
+from pyomo_lbb.modeling.open_products import for_convex_solver, restore_products
 from pyomo_lbb.modeling.reading import Extraction
 from pyomo_lbb.modeling.relaxation_blocks import add_products, replaced_parts
 from pyomo_lbb.modeling.relaxed_model import checked, read_for_rewriting, with_allowances
 from pyomo_lbb.modeling.solutions import point_of
+from pyomo_lbb.reductions.convex_form import convex_form
 from pyomo_lbb.relaxation.lifted import count_products
 from pyomo_lbb.relaxation.plan import plan_relaxation
 from pyomo_lbb.search.milp.compact import Compact, compact_model, uncompacted_model
@@ -40,7 +42,8 @@ _MAX_ROW_SPAN, _MAX_COST_SPAN = 1e4, 1e6
 
 def reformulate(model: Any, config: Any) -> tuple[Any, Edits]:
     reading = read_for_rewriting(model, permanent := config.assume_fixed_vars_permanent)
-    block, source = new_block(with_allowances(checked(reading.extraction())))
+    source = for_convex_solver(checked(reading.extraction()), must_look_convex=False)
+    block, source = new_block(with_allowances(source))
     problem = source.problem
     check_size(count_products(problem, plan_relaxation(problem, "rlt1")), config.max_nonzeros)
     target = _incumbent_objective(source, config.incumbent)
@@ -76,6 +79,7 @@ def reformulate(model: Any, config: Any) -> tuple[Any, Edits]:
     )
     bodies, equal = row_bodies(rows, source.variables), np.ones(len(fixed), bool)
     add_rows(block, "fixings", fixed[:, None], bodies, values, equal)
+    restore_products(block, problem, source.variables)
     used = problem.is_binary_linear | bool(len(fixed))
     guard_rewritten(block, reading, source, "lbb.reformulate", used, permanent)
     return block, Edits(replaced_parts(source))
@@ -83,6 +87,8 @@ def reformulate(model: Any, config: Any) -> tuple[Any, Edits]:
 
 def _bad_scaling(problem: Problem) -> str | None:
     """Multipliers mix all rows and costs, so the largest numbers would blur the smallest."""
+    if problem.open_products:
+        problem = convex_form(problem).problem
     spans = spans_of(replace(problem.with_product_columns(), cost=problem.all_costs))
     if spans.rows > _MAX_ROW_SPAN:
         return (

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 from pyomo.core import Constraint, Objective, Set, maximize, minimize
+from pyomo.core.base.constraint import ConstraintData
 from pyomo.core.expr import (
     EqualityExpression,
     InequalityExpression,
@@ -68,11 +69,14 @@ def add_rows(
     sides = rhs if isinstance(rhs, list) else rhs.tolist()
     for key, body, side, is_equality in zip(keys, bodies, sides, equal.tolist()):
         if type(side) is tuple:
-            rows[key] = RangedExpression((side[0], body, side[1]), False)
+            relation = RangedExpression((side[0], body, side[1]), False)
         elif is_equality:
-            rows[key] = EqualityExpression((body, side))
+            relation = EqualityExpression((body, side))
         else:
-            rows[key] = InequalityExpression((side, body) if at_least else (body, side), False)
+            relation = InequalityExpression((side, body) if at_least else (body, side), False)
+        # Pyomo's own assignment checks each index again, which doubles the time.
+        row = rows._data[key] = ConstraintData(relation, rows)
+        row._index = key
     return rows, keys
 
 

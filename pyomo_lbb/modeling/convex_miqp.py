@@ -15,6 +15,7 @@ from pyomo_lbb.modeling.components import own_objective, row_bodies
 from pyomo_lbb.modeling.edits import Edits
 from pyomo_lbb.modeling.live.guards import guard_rewritten
 from pyomo_lbb.modeling.new_variables import new_block
+from pyomo_lbb.modeling.open_products import for_convex_solver, restore_products
 from pyomo_lbb.modeling.reading import Extraction
 from pyomo_lbb.modeling.relaxation_blocks import add_products, replaced_parts
 from pyomo_lbb.modeling.relaxed_model import checked, read_for_rewriting
@@ -35,7 +36,9 @@ _MOST_ERROR = 1e-4
 
 def convexified(model: Any, config: Any) -> tuple[Any, Edits]:
     reading = read_for_rewriting(model, permanent := config.assume_fixed_vars_permanent)
-    block, source = new_block(checked(reading.extraction()))
+    block, source = new_block(
+        for_convex_solver(checked(reading.extraction()), must_look_convex=True)
+    )
     problem = source.problem
     if problem.Q.nnz > np.count_nonzero(problem.Q.diagonal()):
         costs, certificate = _convex_costs(problem, config)
@@ -53,6 +56,7 @@ def convexified(model: Any, config: Any) -> tuple[Any, Edits]:
     block.bound = Param(
         initialize=problem.report(proved_minimum(problem, certificate)), domain=Reals
     )
+    restore_products(block, problem, source.variables)
     # Inequalities count only where they may have ruled out a product in a row.
     used = (problem.lower == problem.upper) | bool(problem.row_products.nnz)
     guard_rewritten(

@@ -9,16 +9,15 @@ from typing import Any, NamedTuple
 from pyomo.common.collections import ComponentSet
 from pyomo.common.errors import PyomoException
 from pyomo.core import value
-from pyomo.core.expr import DivisionExpression
 from pyomo.core.expr.visitor import identify_variables
 
 from pyomo_lbb.errors import ModelError, SizeLimitError
-from pyomo_lbb.model.definitions import FIXED_AT_ZERO, FIXED_NONZERO
+from pyomo_lbb.model.definitions import FIXED_AT_ZERO, FIXED_NONZERO, Terms
 from pyomo_lbb.modeling.polynomials import (
+    Auxiliary,
     NotPolynomial,
     Polynomial,
     PolynomialReader,
-    Terms,
     UnknownNode,
     inputs_of,
     kind_of,
@@ -130,7 +129,7 @@ class PartReader:
         return PolynomialReader(is_binary, self._is_freed)
 
     def _is_freed(self, variable: Any) -> bool:
-        return variable in self.freed
+        return not isinstance(variable, Auxiliary) and variable in self.freed
 
     def _recalled(self, component: Any, split: Callable[[], Any], *, is_row: bool) -> Part:
         reader, key = self.polynomials, id(component)
@@ -138,6 +137,7 @@ class PartReader:
             known = self._earlier.get(key)
             if not known or not known[1].are_still([component.expr]):
                 reader.inputs, reader.named, reader.mentioned = {}, {}, set()
+                reader.owner = component
                 part = self._read(component, *split(), is_row=is_row)
                 if not self._remembers:
                     return part
@@ -236,9 +236,7 @@ def read_polynomial(
         involved = list(identify_variables(node)) if node.is_expression_type() else [node]
         names = ", ".join(repr(variable.name) for variable in involved[:5])
         remedy = "Use a Piecewise, or a binary for each value of the argument."
-        if isinstance(node, DivisionExpression):
-            remedy = "Multiply through by the divisor."
-        elif node.is_logical_type():
+        if node.is_logical_type():
             remedy = "State the condition by a binary, and multiply by that."
         message = f"{component.name!r} is not linear or polynomial in {names}"
         message += f": it holds {_shown(failure.node)}."

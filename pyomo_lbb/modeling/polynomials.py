@@ -13,12 +13,13 @@ from pyomo.core.expr.visitor import identify_mutable_parameters, identify_variab
 from pyomo.core.kernel.expression import IIdentityExpression
 
 from pyomo_lbb.errors import SizeLimitError
+from pyomo_lbb.model.definitions import Terms
+from pyomo_lbb.modeling import conditions
 from pyomo_lbb.support.memory import default_limit
 from pyomo_lbb.support.rounding import clean_sum
 
 #: The numbers of its variables in rising order, each as often as it is a factor.
 Monomial = tuple[int, ...]
-Terms = dict[Monomial, float]
 #: The most terms of degree 3 or more that one product may have, and the highest degree.
 MAX_EXPANSION, MAX_DEGREE = 5_000_000, 10_000
 _BYTES_PER_TERM = 150
@@ -41,7 +42,7 @@ class Polynomial(NamedTuple):
 
 
 class NotPolynomial(Exception):
-    """``node`` divides by a variable, or applies a function to one."""
+    """``node`` applies a function to a variable."""
 
     def __init__(self, node: Any) -> None:
         self.node = node
@@ -49,6 +50,25 @@ class NotPolynomial(Exception):
 
 class UnknownNode(NotPolynomial):
     """``node`` is of a type whose meaning the reader does not know."""
+
+
+class Auxiliary:
+    """It passes for a variable, and stands for a function as in ``model.program.Function``."""
+
+    fixed = False
+
+    def __init__(self, name: str, kind: str, arguments: list[Terms]) -> None:
+        self.name, self.kind, self.arguments = name, kind, arguments
+        self.bounds = (0, 1) if kind == "step" else (None, None)
+
+    def is_integer(self) -> bool:
+        return self.kind == "step"
+
+    def is_continuous(self) -> bool:
+        return self.kind != "step"
+
+    def is_expression_type(self, *_: Any) -> bool:
+        return False
 
 
 _Steps = Generator[Any, Polynomial, Polynomial]
@@ -73,6 +93,8 @@ class PolynomialReader:
         #: expressions that were followed. A caller may put a new table in the place of each.
         self.inputs: dict[int, Any] = {}
         self.named: dict[int, Any] = {}
+        #: The component that is being read, for the names of functions.
+        self.owner: Any = None
         self._is_binary, self._is_kept, self.check_time = is_binary, is_kept, check_time
         self._numbers: dict[int, Monomial] = {}
         self._binaries: set[int] = set()
@@ -133,10 +155,15 @@ class PolynomialReader:
                 stack.append((yield from self._quotient(node, scale)))
             elif kind == "power":
                 exponent = yield from self._constant(node, node.arg(1))
-                total.add_all(self._power(node, (yield node.arg(0)), exponent), scale)
+                if exponent < 0 and not exponent % 1 and node.is_potentially_variable():
+                    divisor = expr.PowExpression((node.arg(0), -exponent))
+                    stack.append((expr.DivisionExpression((1, divisor)), scale))
+                else:
+                    total.add_all(self._power(node, (yield node.arg(0)), exponent), scale)
+            elif kind == "extremum":
+                stack.append((yield from self._extremum(node, scale)))
             elif kind == "choice":
-                condition = yield from self._function(node.arg(0))
-                stack.append((node.arg(1 if condition else 2), scale))
+                stack += [(part, scale) for part in (yield from self._branches(node))]
             elif kind == "named":
                 stack.append((self._definition_of(node), scale))
             elif kind == "item":
@@ -152,7 +179,75 @@ class PolynomialReader:
 
     def _quotient(self, node: Any, scale: float) -> Generator[Any, Polynomial, tuple[Any, float]]:
         """A node and a scale that have the product ``node * scale``."""
-        return node.arg(0), scale / (yield from self._constant(node, node.arg(1)))
+        if (divisor := (yield node.arg(1))).constant is not None:
+            return node.arg(0), scale / divisor.constant
+        numerator = (yield node.arg(0)).terms
+        if not self._binaries.issuperset(j for key in numerator for j in key):
+            return self._auxiliary("a ratio", "ratio", [numerator, divisor.terms]), scale
+        # Binaries times the reciprocal have the stronger relaxation.
+        reciprocal = self._auxiliary("a ratio", "ratio", [{(): 1.0}, divisor.terms])
+        return expr.ProductExpression((node.arg(0), reciprocal)), scale
+
+    def _extremum(self, node: Any, scale: float) -> Generator[Any, Polynomial, tuple[Any, float]]:
+        """``abs`` and ``min`` are maxima too."""
+        sign, arguments = -1.0 if isinstance(node, expr.MinExpression) else 1.0, []
+        for argument in (
+            (*node.args, -node.arg(0)) if isinstance(node, expr.AbsExpression) else node.args
+        ):
+            arguments.append({key: sign * c for key, c in (yield argument).terms.items() if c})
+        if not any(key for terms in arguments for key in terms):
+            return max(terms.get((), 0.0) for terms in arguments), sign * scale
+        return self._auxiliary(node.getname(), "max", arguments), sign * scale
+
+    def _branches(self, node: Any) -> Generator[Any, Polynomial, list[Any]]:
+        """Nodes whose sum is an ``Expr_if``."""
+        condition, then, otherwise = node.args
+        try:
+            return [then if (yield from self._function(condition)) else otherwise]
+        except UnknownNode:
+            raise
+        except NotPolynomial:
+            holds = yield from self._truth(condition)
+        return [
+            expr.ProductExpression((holds, then)),
+            expr.ProductExpression((1 - holds, otherwise)),
+        ]
+
+    def _truth(self, condition: Any) -> Generator[Any, Polynomial, Any]:
+        def at_least(expression: Any, is_strict: bool) -> conditions.Steps:
+            terms = {key: c for key, c in (yield expression).terms.items() if c}
+            used = sorted({j for key in terms for j in key})
+            if len(used) <= 1 and self._binaries.issuperset(used):
+                off, on = (
+                    int(v > 0 or (v == 0 and not is_strict))
+                    for v in (terms.get((), 0), clean_sum([*terms.values()])[0])
+                )
+                return off + sum((on - off) * expr.SumExpression([self.variables[j]]) for j in used)
+            whole = conditions.made_whole(terms, is_strict)
+            if whole is None or not all(self.variables[j].is_integer() for j in used):
+                raise NotPolynomial(condition)
+            return expr.SumExpression([self._auxiliary("a condition", "step", [whole])])
+
+        def leaf(node: Any) -> conditions.Steps:
+            if (kind := kind_of(type(node))) == "named":
+                return (yield from conditions.truth(self._definition_of(node), at_least, leaf))
+            if kind == "boolean" and (binary := node.get_associated_binary()) is not None:
+                return int(node.value) if node.fixed and not self._is_kept(binary) else binary
+            if kind == "boolean" or (kind != "number" and not node.is_numeric_type()):
+                return int(bool((yield from self._function(node))))
+            return 1 - (yield from conditions.is_zero(node, at_least))
+
+        self.was_linear = False
+        return (yield from conditions.truth(condition, at_least, leaf))
+
+    def _auxiliary(self, label: str, kind: str, arguments: list[Terms]) -> Auxiliary:
+        self.was_linear = False
+        self.mentioned.update(j for terms in arguments for key in terms for j in key)
+        if not all(math.isfinite(c) for terms in arguments for c in terms.values()):
+            raise ValueError(f"{label} holds a number that is NaN or infinite")
+        found = Auxiliary(f"{label} in {getattr(self.owner, 'name', 'a row')}", kind, arguments)
+        self._register(found)
+        return found
 
     def _input(self, node: Any) -> tuple[Monomial, float]:
         """A fixed variable, or a node without variables whose value may change."""
@@ -328,7 +423,7 @@ def inputs_of(node: Any) -> list[Any]:
 #: unit. A function is known only for its value at constant arguments.
 _KINDS = {
     "number": (int, float, str),
-    "variable": (VarData,),
+    "variable": (VarData, Auxiliary),
     "boolean": (BooleanVarData,),
     "named": (NamedExpressionData, IIdentityExpression),
     "item": (expr.GetItemExpression,),
@@ -338,10 +433,9 @@ _KINDS = {
     "division": (expr.DivisionExpression,),
     "power": (expr.PowExpression,),
     "choice": (expr.Expr_ifExpression,),
+    "extremum": (expr.AbsExpression, expr.MaxExpression, expr.MinExpression),
     "function": (
         expr.UnaryFunctionExpression,
-        expr.MaxExpression,
-        expr.MinExpression,
         expr.ExternalFunctionExpression,
         expr.EqualityExpression,
         expr.NotEqualExpression,

@@ -14,9 +14,10 @@ from pyomo_lbb.errors import ModelError
 from pyomo_lbb.model.bqp import BQP, bqp_of
 from pyomo_lbb.model.definitions import FIXED_AT_ZERO, FIXED_NONZERO
 from pyomo_lbb.model.problem import Problem
-from pyomo_lbb.model.program import OBJECTIVE, OrderedSet, Products, Program
+from pyomo_lbb.model.program import OBJECTIVE, Function, OrderedSet, Products, Program
 from pyomo_lbb.modeling.model_checks import check_components, single_objective
 from pyomo_lbb.modeling.parts import Part, PartReader, bounds_of, is_binary, with_advice_on_fixed
+from pyomo_lbb.modeling.polynomials import Auxiliary
 from pyomo_lbb.reductions.standard_form import StandardForm, standard_form
 from pyomo_lbb.support.arrays import Array, from_entries
 
@@ -69,7 +70,7 @@ def from_pyomo(model: Any) -> BQP:
 
     Parameters and fixed variables are replaced by their values. Binaries keep the order of their
     declaration; ``problem.names`` lists them. The model is not changed. Where a term is no product
-    of two binaries, new variables and rows follow the model's own, and stand for it exactly.
+    of two binaries, new variables and rows follow the model's own, and stand for it.
 
     Raises
     ------
@@ -150,7 +151,16 @@ def read_model(
     program = _program(model, variables, columns, pinned, selection, goal, rows)
     places = np.r_[columns, FIXED_NONZERO, FIXED_AT_ZERO]
     ordered = [OrderedSet(s.name, places[m], int(s.level)) for s, (m, _) in zip(sets, members)]
-    program, inputs = replace(program, ordered_sets=ordered), [i for _, f in members for i in f]
+    inputs, functions = [item for _, found in members for item in found], []
+    for k, variable in enumerate(variables):
+        if isinstance(variable, Auxiliary):
+            arguments = [
+                {tuple(sorted(columns[list(key)].tolist())): c for key, c in terms.items()}
+                for terms in variable.arguments
+            ]
+            functions.append(Function(k, variable.kind, arguments))
+            variables[k] = None
+    program = replace(program, ordered_sets=ordered, functions=functions)
     return Reading(program, variables, columns, selection, [*rows, goal], sets, inputs, freed)
 
 
@@ -198,7 +208,7 @@ def _program(
     products = Products(
         owner[two] + OBJECTIVE, factors[start[two]], factors[start[two] + 1], values[two]
     )
-    pairs = [(v.value, v.value) if v in pinned else bounds_of(v) for v in variables]
+    pairs = [(v.value, v.value) if v.fixed and v in pinned else bounds_of(v) for v in variables]
     bounds: Array = np.array(pairs, float).reshape(-1, 2)
     for index in np.flatnonzero(np.isnan(bounds).any(axis=1))[:1]:
         raise ModelError(f"Variable {variables[index].name!r} has a NaN bound. Correct it.")

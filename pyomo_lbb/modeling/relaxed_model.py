@@ -22,13 +22,14 @@ from pyomo_lbb.modeling.live.rows import LiveRows
 from pyomo_lbb.modeling.live.terms import Live
 from pyomo_lbb.modeling.model_checks import check_is_model
 from pyomo_lbb.modeling.new_variables import new_block
-from pyomo_lbb.modeling.parts import PartReader
+from pyomo_lbb.modeling.parts import PartReader, with_advice_on_fixed
 from pyomo_lbb.modeling.reading import Extraction, Reading, read_model
 from pyomo_lbb.modeling.relaxation_blocks import (
     add_certificate_form,
     add_lifted_form,
     replaced_parts,
 )
+from pyomo_lbb.reductions.convex_form import check_bounded, check_exact
 from pyomo_lbb.reductions.presolve import mixed_products
 from pyomo_lbb.reductions.presolve.mixed_products import MixedProducts
 from pyomo_lbb.relaxation.lifted import build_lifted, estimate_nonzeros
@@ -114,6 +115,12 @@ class _Reader:
         reading = read_for_rewriting(self._model, permanent, include, reader)
         source, varying, self.guards = live_source(reading, reader, permanent, exact)
         source, self.rows = checked(source), None
+        try:
+            check_exact(source.problem, "keep_integrality") if exact else check_bounded(
+                source.problem
+            )
+        except ModelError as error:
+            raise with_advice_on_fixed(error, reading.freed) from None
         if exact:
             source = with_allowances(source, varying is None or ~varying.is_varying)
         if reader and varying:

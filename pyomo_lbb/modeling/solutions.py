@@ -45,7 +45,7 @@ def values_of(model: Any, source: Extraction, x: Array) -> ComponentMap:
         return values
     for component in model.component_data_objects((Constraint, Objective), active=True):
         for variable in identify_variables(component.expr, include_fixed=False):
-            if variable not in values:
+            if variable.is_numeric_type() and variable not in values:
                 values[variable] = _any_value(variable)
     return values
 

@@ -21,6 +21,7 @@ from pyomo_lbb.errors import ModelError
 from pyomo_lbb.model.bqp import BQP, problem_of
 from pyomo_lbb.model.problem import Problem
 from pyomo_lbb.modeling.components import linear_sum, row_bodies
+from pyomo_lbb.modeling.open_products import restore_products, without_relaxation
 from pyomo_lbb.support.arrays import Sparse, row_entries
 
 
@@ -35,7 +36,7 @@ def to_pyomo(problem: BQP) -> Any:
 
 
 def model_of(problem: Problem) -> Any:
-    others = problem.others
+    problem, others = without_relaxation(problem), problem.others
     with PauseGC():
         model = ConcreteModel(name=problem.name)
         model.x = Var(range(problem.size), domain=Binary)
@@ -62,6 +63,7 @@ def model_of(problem: Problem) -> Any:
             expr=quadratic_form(problem.sign * problem.Q, x) + rest,
             sense=minimize if problem.sense == "min" else maximize,
         )
+    restore_products(model, problem, x + y)
     return model
 
 

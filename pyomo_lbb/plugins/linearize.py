@@ -35,12 +35,14 @@ class Linearize(ModelTransformation):
         from pyomo_lbb.modeling.new_variables import new_block
         from pyomo_lbb.modeling.relaxation_blocks import add_products, replaced_parts
         from pyomo_lbb.modeling.relaxed_model import checked, read_for_rewriting
+        from pyomo_lbb.reductions.convex_form import check_exact
         from pyomo_lbb.relaxation.lifted import own_rows
         from pyomo_lbb.relaxation.linear_equal import linear_equal
 
         reading = read_for_rewriting(model, permanent := config.assume_fixed_vars_permanent)
         block, source = new_block(checked(reading.extraction()))
         problem = source.problem
+        check_exact(problem, "lbb.linearize")
         equal = linear_equal(problem, config.max_points, config.max_nonzeros)
         cost = np.r_[equal.costs, problem.others.cost]
         if source.nonlinear_rows or source.ordered_sets or problem.definitions:

@@ -9,19 +9,23 @@ from collections import Counter, defaultdict
 from dataclasses import replace
 
 import numpy as np
+from scipy.sparse.csgraph import connected_components
 
-from pyomo_lbb.errors import ModelError, SizeLimitError
+from pyomo_lbb.errors import SizeLimitError
 from pyomo_lbb.model.definitions import Definition
 from pyomo_lbb.model.program import NewRows, Program, Term
-from pyomo_lbb.support.arrays import entry_rows
+from pyomo_lbb.support.arrays import Array, entry_rows, from_entries
 from pyomo_lbb.support.rounding import MAX_EXACT, is_whole
 
 #: The most terms that the expansions of a model may have.
 MAX_TERMS = 5_000_000
+#: The widest range of a narrow integer: in the standard form, and for a solver that needs no bits.
+_NARROW, _FEW_VALUES = 1024, 15
 _Polynomial = dict[tuple[int, ...], int]
 
 
-def expand_integers(program: Program) -> Program:
+def expand_integers(program: Program, *, if_needed: bool = False) -> Program:
+    """All that can be, unless some product must stay open. Then, or ``if_needed``, fewer."""
     is_amount, products = ~program.is_binary, program.products
     is_mixed = is_amount[products.i] & is_amount[products.j]
     amounts = set(np.flatnonzero(is_amount).tolist())
@@ -29,17 +33,35 @@ def expand_integers(program: Program) -> Program:
     hard += [term for term in program.monomials if sum(j in amounts for j in term[1]) > 1]
     if not hard:
         return program
-    is_integral = _integral(program)
-    for row, factors, _ in hard:
-        continuous = [program.names[j] for j in factors if not is_integral[j]]
-        if len(continuous) > 1:
-            raise ModelError(
-                f"{program.describe(row, factors)}, which has two continuous factors. Make "
-                f"{continuous[0]!r} an integer or fix it, or use a nonlinear solver."
-            )
-    chosen = sorted(
-        {j for _, factors, _ in hard for j in factors if j in amounts and is_integral[j]}
-    )
+    ranges, is_integral = program.variable_upper - program.variable_lower, _integral(program)
+    has_bits = np.array(is_integral) & np.isfinite(ranges)
+    factors = [[j for j in term[1] if j in amounts] for term in hard]
+    if not if_needed and all(sum(not has_bits[j] for j in term) < 2 for term in factors):
+        try:
+            return _expanded(program, sorted({j for term in factors for j in term if has_bits[j]}))
+        except SizeLimitError:
+            if any(len(term) > 2 for term in factors):
+                raise
+    return _expanded(program, _outside_curves(factors, has_bits, ranges, if_needed))
+
+
+def _outside_curves(
+    factors: list[list[int]], has_bits: Array, ranges: Array, few: bool
+) -> list[int]:
+    """An integer stays if it has a square, and products link it to a wide or continuous amount."""
+    pairs = np.array([term[:2] for term in factors])
+    graph = from_entries(np.ones(len(pairs)), pairs[:, 0], pairs[:, 1], (len(ranges),) * 2)
+    _, label = connected_components(graph, directed=False)
+    is_wide = ~has_bits | (ranges > (_FEW_VALUES if few else _NARROW))
+    stays = np.isin(label, label[is_wide]) & (graph.diagonal() > 0)
+    stays[[j for term in factors if len(term) > 2 for j in term]] = False
+    return sorted({j for term in factors for j in term if has_bits[j] and not stays[j]})
+
+
+def _expanded(program: Program, chosen: list[int]) -> Program:
+    if not chosen:
+        return program
+    products = program.products
     low = dict(zip(chosen, map(math.ceil, program.variable_lower[chosen] - 1e-6)))
     high = dict(zip(chosen, map(math.floor, program.variable_upper[chosen] + 1e-6)))
     width = {j: max(high[j] - low[j], 0).bit_length() for j in chosen}

@@ -3,7 +3,7 @@
 import math
 from collections import defaultdict
 from dataclasses import replace
-from decimal import ROUND_CEILING, ROUND_FLOOR, Context
+from decimal import ROUND_FLOOR, Context
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from pyomo_lbb.backends.lp import LP, finite_part
 from pyomo_lbb.backends.verdicts import CheckedLP
 from pyomo_lbb.errors import ModelError
 from pyomo_lbb.model.program import OBJECTIVE, Program
+from pyomo_lbb.reductions.intervals import outwards
 from pyomo_lbb.support.arrays import Array, from_entries, row_entries
 from pyomo_lbb.support.rounding import EPS, is_whole
 
@@ -19,8 +20,6 @@ from pyomo_lbb.support.rounding import EPS, is_whole
 _PROPAGATION_WORK = 30_000_000
 #: The most bounds that are found by an LP each, and the most variables of an ellipsoid.
 _MAX_LPS, _MAX_ELLIPSOID = 200, 200
-#: A derived bound of a continuous variable is rounded outwards to so many digits.
-_DIGITS = 7
 
 
 def factors_of(program: Program) -> Array:
@@ -34,17 +33,16 @@ def factors_of(program: Program) -> Array:
 
 
 def bound_factors(given: Program) -> Program:
-    """Refuses a factor for which no bound follows. Integers also get tighter bounds."""
+    """Integers also get tighter bounds. A member of an ordered set without any is refused."""
     if not (is_factor := factors_of(given)).any():
         return given
-    program = replace(given, lower=given.lower.copy())
-    program.lower[given.probes] = -np.inf
+    program = given.without_probes()
     # Twice, since later steps can change a row's terms, and with them its margin.
     margin = 2 * program.row_check(program.variable_lower, program.variable_upper).margin
     lower, upper = _within_ellipsoids(program, margin)
     for _ in range(_PROPAGATION_WORK // (program.matrix.nnz + program.count_terms() + 10_000) + 2):
         missing = np.isinf(lower).sum() + np.isinf(upper).sum()
-        lp = _linear_relaxation(program, lower, upper)
+        lp = linear_relaxation(program, lower, upper)
         found = lp.implied_bounds(margin)
         if (found[0] > found[1]).any():
             # The model is infeasible, so any bounds will do. The rows still say so.
@@ -55,12 +53,12 @@ def bound_factors(given: Program) -> Program:
         if np.isinf(lower).sum() + np.isinf(upper).sum() == missing:
             break
     _by_lps(lp.widened(margin), lower, upper, is_factor)
-    for j in np.flatnonzero(is_factor & (np.isinf(lower) | np.isinf(upper)))[:1].tolist():
-        side = "lower" if math.isinf(lower[j]) else "upper"
-        raise ModelError(
-            f"{_first_use(program, j)}, and {program.names[j]!r} has no {side} bound, nor does one "
-            "follow from the rows. Give it one."
-        )
+    for name, members, _ in program.ordered_sets:
+        for j in members[members >= 0].tolist():
+            if math.isinf(lower[j]) or math.isinf(upper[j]):
+                raise unbounded_factor(
+                    f"{name!r} is a special ordered set", program.names[j], lower[j]
+                )
     new_lower, new_upper = program.variable_lower.copy(), program.variable_upper.copy()
     for j in np.flatnonzero(is_factor).tolist():
         low, high = _rounded(lower[j], upper[j], program.integer[j])
@@ -72,17 +70,10 @@ def bound_factors(given: Program) -> Program:
 
 
 def _rounded(low: float, high: float, is_integer: bool) -> tuple[float, float]:
-    if is_integer:
-        return math.ceil(low - 1e-6), math.floor(high + 1e-6)
-    ends = zip((low, high), (ROUND_FLOOR, ROUND_CEILING))
-    low, high = (
-        e if is_whole(e) else float(Context(_DIGITS, r).create_decimal(repr(float(e))))
-        for e, r in ends
-    )
-    return low, high
+    return (np.ceil(low - 1e-6) + 0.0, np.floor(high + 1e-6)) if is_integer else outwards(low, high)
 
 
-def _linear_relaxation(program: Program, lower: Array, upper: Array) -> LP:
+def linear_relaxation(program: Program, lower: Array, upper: Array) -> LP:
     """Each product gives way to the interval of its values."""
     row, i, j, value = program.products
     with np.errstate(invalid="ignore"):  # 0 times infinity is 0 here
@@ -164,7 +155,7 @@ def _by_lps(lp: LP, lower: Array, upper: Array, is_factor: Array) -> None:
             checked = CheckedLP(replace(lp, cost=sign * (np.arange(len(lower)) == j) * 1.0))
             bound, _ = checked.solve(lower, upper, math.inf)
         if bound == -math.inf:
-            return
+            continue
         if bound == math.inf:  # the model is infeasible, so any bound will do
             bound = sign * float(finite_part((upper if sign > 0 else lower)[j]))
         # Far enough out that the last digits of HiGHS do not show.
@@ -173,13 +164,8 @@ def _by_lps(lp: LP, lower: Array, upper: Array, is_factor: Array) -> None:
         )
 
 
-def _first_use(program: Program, variable: int) -> str:
-    row, i, j, _ = program.products
-    uses: list[tuple[int, tuple[int, ...]]] = [
-        (row[k], (i[k], j[k])) for k in np.flatnonzero((i == variable) | (j == variable))[:1]
-    ]
-    uses += [(owner, factors) for owner, factors, _ in program.monomials if variable in factors]
-    if uses:
-        return program.describe(*uses[0])
-    name = next(s.name for s in program.ordered_sets if variable in s.members)
-    return f"{name!r} is a special ordered set"
+def unbounded_factor(use: str, name: str, lower: float) -> ModelError:
+    return ModelError(
+        f"{use}, and {name!r} has no {'lower' if math.isinf(lower) else 'upper'} bound, nor does "
+        "one follow from the rows. Give it one."
+    )

@@ -15,25 +15,27 @@ from pyomo_lbb.model.problem import OtherVariables, Problem
 from pyomo_lbb.model.program import OBJECTIVE, Program
 from pyomo_lbb.reductions.binary_expansion import expand_integers
 from pyomo_lbb.reductions.cancellation import combine_products
+from pyomo_lbb.reductions.curves import relax_curves, substitute_named, switch_amounts
 from pyomo_lbb.reductions.degree import reduce_degree
 from pyomo_lbb.reductions.envelopes import add_envelopes
 from pyomo_lbb.reductions.factor_bounds import bound_factors
+from pyomo_lbb.reductions.functions import define_functions
 from pyomo_lbb.reductions.integer_bounds import round_bounds
 from pyomo_lbb.reductions.ordered_sets import link_ordered_sets
 from pyomo_lbb.reductions.pinned_binaries import pin_binaries
+from pyomo_lbb.reductions.switched_rows import link_indicators, link_semi_continuous
 from pyomo_lbb.support.arrays import Array, from_entries, pair_keys, symmetric_costs
 
-#: A step keeps every variable and row in its place, and may append new ones.
-STEPS: tuple[Callable[[Program], Program], ...] = (
+#: A step keeps every variable and row in its place, and may append new ones. These leave
+#: polynomials only.
+FIRST_STEPS: tuple[Callable[[Program], Program], ...] = (
+    link_semi_continuous,
     round_bounds,
-    combine_products,
-    bound_factors,
-    link_ordered_sets,
-    expand_integers,
-    reduce_degree,
-    add_envelopes,
-    pin_binaries,
+    link_indicators,
+    define_functions,
 )
+#: These follow the expansion of integers, and leave products of two binaries only.
+LAST_STEPS = reduce_degree, relax_curves, add_envelopes, pin_binaries
 
 
 class StandardForm(NamedTuple):
@@ -43,8 +45,21 @@ class StandardForm(NamedTuple):
     order: Array
 
 
-def standard_form(program: Program) -> StandardForm:
-    for step in STEPS:
+def polynomial_form(program: Program) -> Program:
+    for step in FIRST_STEPS:
+        program = step(program)
+    return program
+
+
+def standard_form(program: Program, *, keeps_wide_integers: bool = False) -> StandardForm:
+    """With ``keeps_wide_integers``, their squares stay open products."""
+    program = given = link_ordered_sets(bound_factors(combine_products(polynomial_form(program))))
+    program = expand_integers(program, if_needed=keeps_wide_integers)
+    has_bits = len(program.names) > len(given.names)
+    if program.has_curves:
+        program = combine_products(substitute_named(program))
+        program = combine_products(switch_amounts(program))
+    for step in LAST_STEPS:
         program = step(program)
     is_binary, sign = program.is_binary, 1 if program.sense == "min" else -1
     binaries, others = np.flatnonzero(is_binary), np.flatnonzero(~is_binary)
@@ -74,11 +89,13 @@ def standard_form(program: Program) -> StandardForm:
             tuple(program.names[index] for index in others.tolist()),
         ),
         name=str(program.name),
+        objective_name=program.objective_name,
         names=tuple(program.names[index] for index in binaries.tolist()),
         row_names=tuple(program.row_names),
         sign=sign,
         constant=float(program.constant),
         definitions=tuple(definition.renumbered(position) for definition in program.definitions),
+        unexpanded=given if has_bits else None,
     )
     numbers = problem.Q, problem.A, problem.row_products, problem.others.columns
     if not all(np.isfinite(part.data).all() for part in numbers) or not np.isfinite(

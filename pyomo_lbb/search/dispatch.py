@@ -1,7 +1,9 @@
 """A whole solve: presolve, the search, the way back to the user's variables, and the result."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,6 +18,8 @@ from pyomo_lbb.reductions.contraction import contracted
 from pyomo_lbb.reductions.presolve import Presolved, presolve
 from pyomo_lbb.search import methods
 from pyomo_lbb.search.components import Components, component_labels
+from pyomo_lbb.search.convex.completion import has_flat_ray
+from pyomo_lbb.search.convex.subject import subject_of
 from pyomo_lbb.search.scheduler import Scheduler
 from pyomo_lbb.search.settings import Settings
 from pyomo_lbb.search.solve_result import SolveResult
@@ -39,24 +43,25 @@ def compute_optimum(
     hint: Array | None = None,
 ) -> tuple[SolveResult, Statistics]:
     """``hint`` is a solution from before a change. Only its integers count, if they still can."""
-    search = SearchState(problem, settings, limits, Statistics())
+    starts = [] if hint is None else [hint]
     if start is not None:
         point = problem.checked_point(start, "warm_start")
         if problem.is_feasible(point):
-            search.offer_integers(np.where(problem.is_integer, np.round(point), point))
+            starts.append(point[problem.written])
         else:
             warn("The warm start is not a feasible point, so it is ignored. Correct its values.")
     with highs.borrowed_threads(), blas_threads(problem.size, settings.threads):
-        if hint is not None:
-            _start_near(search, problem.extended(hint))
-        with search.statistics.timing("presolve"):
-            # Without the constant, presolve's own is exactly the difference between the costs.
-            bare = replace(problem, constant=0.0) if problem.constant else problem
-            done = presolve(bare, must_stop=limits.reason_to_stop)
-            done = _with_contraction(done, search) if settings.engine != "highs" else done
-            search.statistics.gain("steps", len(done.steps))
-        status = _solve_reduced(search, done) if done.steps else None
-        status = status or _ended(search)
+        subject = subject_of(problem, keeps_integers=settings.engine == "auto")
+        is_exact = settings.rel_gap is None and settings.abs_gap < subject.step / 2
+        if is_exact:
+            settings = replace(settings, rel_gap=0.0, abs_gap=subject.step / 2)
+        search = SearchState(subject.problem, settings, limits, Statistics())
+        status = _ended(search, partial(_solve, starts=list(map(subject.point_for, starts))))
+    if is_exact and search.is_closed:
+        search.raise_bound(search.primal_bound)
+    x = None if search.x is None else subject.values_at(search.x)
+    if x is None and search.x is not None:
+        search.x, search.primal_bound, status = None, math.inf, Status.STALLED
     if status == Status.UNBOUNDED:
         search.dual_bound = -math.inf
     elif search.is_closed:
@@ -64,7 +69,7 @@ def compute_optimum(
     elif status == Status.INFEASIBLE:
         search.dual_bound = math.inf
     if status == Status.STALLED:
-        cause = search.obstacle or _largest_cost(problem)
+        cause = search.obstacle or _largest_cost(search.problem)
         warn(f"Rounding keeps the optimum from being proved. {cause}")
     last = search.progress
     result = SolveResult(
@@ -74,12 +79,27 @@ def compute_optimum(
         engine=search.engine,
         seconds=last.seconds,
         nodes=search.nodes,
-        x=None if search.x is None else search.x[problem.written],
+        x=x,
         names=problem.written_names,
         history=tuple(search.history),
         reductions=search.reductions,
     )
     return result, search.statistics
+
+
+def _solve(search: SearchState, starts: list[Array]) -> Status:
+    problem = search.problem
+    for point in starts:
+        _start_near(search, point)
+    if problem.curves:
+        return _run(search)
+    with search.statistics.timing("presolve"):
+        # Without the constant, presolve's own is exactly the difference between the costs.
+        bare = replace(problem, constant=0.0) if problem.constant else problem
+        done = presolve(bare, must_stop=search.limits.reason_to_stop)
+        done = _with_contraction(done, search) if search.settings.engine != "highs" else done
+        search.statistics.gain("steps", len(done.steps))
+    return (_solve_reduced(search, done) if done.steps else None) or _run(search)
 
 
 def _start_near(search: SearchState, point: Array) -> None:
@@ -89,8 +109,8 @@ def _start_near(search: SearchState, point: Array) -> None:
         np.r_[np.ones(size), problem.others.upper],
     )
     point = np.where(problem.is_integer, np.round(point), point).clip(lower, upper)
-    if problem.is_integer.any():
-        search.offer_integers(point)
+    if np.isfinite(point[problem.is_integer]).all():
+        search.offer_integers(np.nan_to_num(point))
 
 
 def _with_contraction(done: Presolved, search: SearchState) -> Presolved:
@@ -104,9 +124,9 @@ def _with_contraction(done: Presolved, search: SearchState) -> Presolved:
     )
 
 
-def _ended(search: SearchState) -> Status:
+def _ended(search: SearchState, run: Callable[[SearchState], Status]) -> Status:
     try:
-        return _run(search)
+        return run(search)
     except Stop as stop:
         return stop.status
     except KeyboardInterrupt:
@@ -119,12 +139,12 @@ def _run(search: SearchState) -> Status:
     """A limit raises ``Stop``."""
     problem = search.problem
     _bound_trivially(search)
-    if has_ray(problem, search.limits):
+    if (has_flat_ray if problem.curves else has_ray)(problem, search.limits):
         return _if_feasible(search)
     if (
         search.settings.engine != "highs"
         and problem.size > TINY_SIZE
-        and not problem.large_assignment
+        and not (problem.large_assignment or problem.curves)
     ):
         labels = component_labels(problem)
         if labels[0].max() > labels[0].min():
@@ -153,6 +173,11 @@ def _schedule(search: SearchState) -> Status:
     problem, engine = search.problem, search.settings.engine
     if search.dual_bound == -math.inf:
         _bound_trivially(search)
+    kinds = [kind for kind in methods.METHODS if kind.takes_curves == bool(problem.curves)]
+    if problem.curves:  # only those of HiGHS take them all
+        return Scheduler(
+            search, [k for k in kinds if k.engine in (engine, "highs") or engine == "auto"]
+        ).run()
     if engine == "branch_and_bound" and problem.size and problem.others.integer.any():
         name = problem.others.names[int(problem.others.integer.argmax())]
         raise OptionError(
@@ -164,7 +189,7 @@ def _schedule(search: SearchState) -> Status:
         return search.verdict
     if engine == "highs" or not problem.size:
         engine = search.engine = "highs"
-    kept = [kind for kind in methods.METHODS if engine == "auto" or kind.engine in (engine, None)]
+    kept = [kind for kind in kinds if engine == "auto" or kind.engine in (engine, None)]
     return Scheduler(search, kept).run()
 
 
@@ -180,7 +205,7 @@ def _solve_reduced(search: SearchState, done: Presolved) -> Status | None:
     inner.presolve_error = done.cost_error
     if search.x is not None:
         inner.offer_integers(done.project(search.x))
-    status, inner.presolve_error = _ended(inner), 0.0  # it is taken off below
+    status, inner.presolve_error = _ended(inner, _run), 0.0  # it is taken off below
     search.engine, search.nodes, search.reductions = inner.engine, inner.nodes, inner.reductions
     if inner.x is not None:
         point = done.restore(inner.x)

@@ -78,6 +78,8 @@ class Method:
     engine: str | None = "branch_and_bound"
     #: Whether it works on the two matrices of a large assignment problem, without their product.
     takes_factors = False
+    #: Whether it is for the problems that have ``curves``, which no other method sees.
+    takes_curves = False
 
     def __init__(self, search: SearchState, analysis: Analysis) -> None:
         self.search, self.problem, self.analysis = search, search.problem, analysis

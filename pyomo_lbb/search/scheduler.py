@@ -174,6 +174,8 @@ class Scheduler:
             self._refusal = error
         elif isinstance(error, Stop | MemoryError):
             reason = error.status if isinstance(error, Stop) else Status.MEMORY_LIMIT
+            if reason == Status.UNBOUNDED:
+                raise error
             if reason != Status.STALLED:
                 self._stopped.append((standing, self._total, reason))
         else:

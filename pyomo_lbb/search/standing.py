@@ -25,6 +25,8 @@ _OVERDUE = 4.0
 _OUT_OF_SIGHT = 16.0
 #: The weight of a search for points, and of the one that last found one.
 _POINTS_WEIGHT, _FINDER_WEIGHT = 0.03, 0.12
+#: Those grow, by up to this factor, where the gap would take over so many doublings of the work.
+_HOPELESS_FACTOR, _HOPELESS_DOUBLINGS = 5.0, 3.0
 #: A search for points is favoured until it has had this many times its first work.
 _FIRST_TURNS = 3.0
 
@@ -53,7 +55,7 @@ class Standing:
 
     def note_turn(self, gain: float) -> None:
         """``gain`` is by how much its point beats the incumbent."""
-        if self.view.own_bound > self._trivial_bound:
+        if self.view.own_bound > self._trivial_bound or self.view.has_first_bound:
             self._marks.append((self.work, self.view.own_bound))
         self.points += gain > 0
         if 0 < gain < math.inf:
@@ -84,10 +86,17 @@ def weigh(standings: list[Standing], search: SearchState, total: float) -> Stand
     # Without an incumbent, the bound's own size stands in for the gap.
     gap = max(min(search.cutoff - best, math.inf if search.x is not None else abs(best)), 1e-300)
     finder = max(standings, key=lambda standing: not standing.proves and standing.found_at)
+    gain = max(
+        (standing.recent_gain() for standing in provers if standing.view.own_bound == best),
+        default=0,
+    )
+    boost = min(
+        max(gap / max(gain, 1e-3 * gap) / _HOPELESS_DOUBLINGS, 1), _HOPELESS_FACTOR, 1 + 2 * total
+    )
     for standing in standings:
         if not standing.proves:
             is_favoured = standing is finder or standing.work <= _FIRST_TURNS * standing.first_work
-            base = _FINDER_WEIGHT if is_favoured else _POINTS_WEIGHT
+            base = boost * (_FINDER_WEIGHT if is_favoured else _POINTS_WEIGHT)
             standing.weight = min(base + standing.recent_gain() / gap + (search.x is None), 1.0)
         elif standing.has_bound:
             doublings = (best - standing.view.own_bound) / (

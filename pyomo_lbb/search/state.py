@@ -9,6 +9,7 @@ import numpy as np
 
 from pyomo_lbb.model.problem import Problem
 from pyomo_lbb.search.continuous import ContinuousPart
+from pyomo_lbb.search.convex.completion import CurvedPart
 from pyomo_lbb.search.cost_profile import cost_profile
 from pyomo_lbb.search.settings import Settings
 from pyomo_lbb.search.statistics import Statistics
@@ -57,6 +58,8 @@ class SearchState:
         self._tried: set[bytes] = set()
         #: In a method's view: all the work that it expects to take, if it can tell.
         self.foretold_work = math.inf
+        #: And whether its first relaxation is solved, even if that gained nothing.
+        self.has_first_bound = False
         #: Whether the scheduler lets it use the workers, and how many of them it keeps busy.
         self.may_share, self.busy_workers = False, 0
         #: What rounding in presolve may have added to the optimum. Reports take it off the bound.
@@ -180,6 +183,12 @@ class SearchState:
             return -math.inf if doubt else math.inf
         return self._cost(best) - doubt
 
+    def completion_of(self, solution: Array) -> Array | None:
+        """The best point with the integers that a relaxation's solution is nearest to."""
+        is_integer = self.problem.is_integer
+        point = np.round(solution[: len(is_integer)]) * is_integer
+        return self._continuous.completed(point, self.limits.remaining + 0.2).point
+
     def offer_binaries(self, x: Array) -> None:
         """Where there are no general integers."""
         if not len(self.problem.others):
@@ -244,8 +253,8 @@ class SearchState:
         return max(abs(self.problem.report(self.primal_bound)), min(self.ordinary, 1))
 
     @cached_property
-    def _continuous(self) -> ContinuousPart:
-        return ContinuousPart(self.problem)
+    def _continuous(self) -> ContinuousPart | CurvedPart:
+        return (CurvedPart if self.problem.curves else ContinuousPart)(self.problem)
 
     def _blur_at(self, cost: float) -> float:
         """How far from a multiple of the step a cost of this size can come out."""

@@ -62,6 +62,12 @@ def from_entries(values: Any, rows: Any, columns: Any, shape: tuple[int, int]) -
     return matrix
 
 
+def from_parts(parts: list[tuple[Any, Any, Any]], shape: tuple[int, int]) -> Sparse:
+    """The same, from several triples of values, rows and columns."""
+    values, rows, columns = (np.concatenate([[], *(part[k] for part in parts)]) for k in range(3))
+    return from_entries(values, rows, columns, shape)
+
+
 def symmetric_costs(Q: Sparse, linear: Array | None) -> Sparse:
     """The symmetric matrix that gives binary points the costs ``x'Qx + linear'x``."""
     half = Q / 2

@@ -24,6 +24,7 @@ MODULES = (
     "pyomo_lbb.search.depth_first.choice_kernel",
     "pyomo_lbb.search.heuristics.annealing_kernel",
     "pyomo_lbb.bounds.admm.kernels",
+    "pyomo_lbb.search.convex.block_kernel",
     "pyomo_lbb.search.depth_first.conflict_kernel",
     "pyomo_lbb.search.heuristics.exchange_kernels",
     "pyomo_lbb.cuts.odd_cycles",

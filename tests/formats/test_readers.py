@@ -101,13 +101,13 @@ def test_every_truncation_is_refused(read, kind):
         ("lp", "<= 2", "<= 2 b", "line 4: a term follows"),
         ("lp", "2.5 b", "2,5 b", "line 2: .*decimal point"),
         ("lp", "] / 2", "]", "line 2: expected '/'"),
-        ("lp", "End", "SOS\n s1: S1:: a:1 b:2\nEnd", "line 8: .*'sos'"),
+        ("lp", "End", "SOS\n s1: S1:: a b\nEnd", "line 8: expected .* a member"),
         ("lp", "2 c <= 2\nBinary\n", "bin <= 2\nBinary\nbin\n", "line 6: 'bin' may be"),
         ("mps", " b c 5", " b c 5\n c b 5", "line 20: .*twice"),
         ("mps", " b obj -2.5", " b obj -2.5\n b obj 1", "line 9: 'b' has two entries"),
         ("lp", "End", "\\ the end", "line 6: .*truncated"),
         ("mps", "c obj 1 room", "c obj 1 typo", "typo"),
-        ("mps", " BV bnd c", " SC bnd c 5", "'c' is semi-continuous"),
+        ("mps", "ENDATA", "CSECTION\nENDATA", "the section CSECTION cannot"),
         ("mps", "OBJSENSE MAXIMIZE", "*SENSE:Maximize", "line 2: .*OBJSENSE"),
         ("mps", "ROWS\n", "OBJNAME\n other\nROWS\n", "line .*'other'"),
         ("dat", TEXTS["dat"], "# sites\nparam n := 3;\n", "line 2: .*Pyomo or AMPL data"),
@@ -194,8 +194,7 @@ def test_dialects(name):
     assert found.upper.tolist() == plain.upper.tolist()
 
 
-def test_integers_are_read_and_continuous_products_are_refused():
+def test_integers_and_continuous_products_are_read():
     assert lbb.read(instance("qplib_other/QPLIB_3562.qplib")).size
-    name = "QPLIB_0031"
-    with pytest.raises(lbb.ModelError, match=f"{name}.*continuous"):
-        lbb.read(instance(f"qplib_other/{name}.qplib"))
+    with pytest.raises(lbb.ModelError, match="not convex"):
+        lbb.solve(lbb.read(instance("qplib_other/QPLIB_0031.qplib")))

@@ -26,9 +26,22 @@ def model_with(condition):
 
 
 @pytest.mark.parametrize("condition", CONDITIONS)
-def test_a_condition_on_variables_is_refused(condition):
+def test_a_condition_on_variables_is_not_frozen(condition):
+    m = model_with(condition)
+    if condition in ("nested", "boolean"):
+        with pytest.raises(lbb.ModelError, match=r"'cost' is not linear.*State the condition"):
+            lbb.solve(m)
+        m.on.associate_binary_var(m.x[1])
+    pyo.SolverFactory("lbb").solve(m)
+    m.on.value = bool(m.x[1].value)
+    assert pyo.value(m.cost) == -5
+
+
+def test_a_condition_on_an_amount_is_refused():
+    m = model_with("comparison")
+    m.x[0].domain = pyo.UnitInterval
     with pytest.raises(lbb.ModelError, match=r"'cost' is not linear.*State the condition"):
-        lbb.solve(model_with(condition))
+        lbb.solve(m)
 
 
 @pytest.mark.parametrize("condition", CONDITIONS)

@@ -197,7 +197,7 @@ def add(name, component):
 
 def continuous_factor(m):
     m.level = pyo.Var(bounds=(0, 1))
-    m.bad = pyo.Constraint(expr=m.level**2 * m.x[0] <= 1)
+    m.bad = pyo.Constraint(expr=m.level**3 * m.x[0] <= 1)
 
 
 def violated_constant_row(m):

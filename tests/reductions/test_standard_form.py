@@ -81,10 +81,10 @@ def test_the_standard_form_is_frozen():
 @pytest.mark.parametrize(
     ("term", "error", "message"),
     [
-        (lambda m: m.u * m.u, lbb.ModelError, "'u' \\* 'u', which has two continuous factors"),
-        (lambda m: m.x[0] / m.n, lbb.ModelError, r"x\[0\]/n.*Multiply through"),
+        (lambda m: -m.u * m.u, lbb.ModelError, "'u' \\* 'u', which has two continuous factors"),
+        (lambda m: m.x[0] / (m.n - 2), lbb.ModelError, "'a ratio in cost' divides"),
         (lambda m: pyo.exp(m.n), lbb.ModelError, r"exp\(n\).*Piecewise"),
-        (lambda m: m.x[0] * m.v, lbb.ModelError, r"'x\[0\]' \* 'v', and 'v' has no lower bound"),
+        (lambda m: m.v**3, lbb.ModelError, "'v' \\* 'v', which has more than two factors"),
         (lambda m: m.n**40, lbb.SizeLimitError, "tighter bounds"),
         (lambda m: sum(m.many.values()) ** 3, lbb.SizeLimitError, "'cost' would have"),
     ],

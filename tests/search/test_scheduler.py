@@ -2,6 +2,7 @@
 
 import math
 import threading
+import warnings
 
 import pyomo.environ as pyo
 import pytest
@@ -11,9 +12,10 @@ from pyomo_lbb.search import methods
 from pyomo_lbb.search.method import Method
 from pyomo_lbb.support.limits import Stop
 from pyomo_lbb.support.progress import Status
+from tests.relaxation.test_mixed import Mixed
 from tests.search.test_depth_first import choices, conflicts, knapsack
 from tests.search.test_sparse import sparse
-from tests.support import optimum, random_problem, sign, use_methods
+from tests.support import optimum, plain_lp, random_problem, sign, use_methods
 
 #: Its optimum is -1000, at the warm start. The trivial bound is lower.
 PROBLEM, START = lbb.BQP([[-1000, 2000], [2000, -999]]), [1, 0]
@@ -134,7 +136,11 @@ MAKERS = {
     methods.HighsOnRLT1: choices,
 }
 TESTED_APART = (methods.FirstOrderSteps, methods.HighsOnMixedRLT1, methods.GilmoreLawler)
-PROVERS = [kind for kind in methods.METHODS if kind.engine and kind not in TESTED_APART]
+PROVERS = [
+    kind
+    for kind in methods.METHODS
+    if kind.engine and kind not in TESTED_APART and not kind.takes_curves
+]
 
 
 @pytest.mark.parametrize("kind", PROVERS, ids=lambda kind: kind.__name__)
@@ -152,3 +158,24 @@ def test_the_log_has_a_line_for_each_method_that_ran(monkeypatch, capsys):
     pyo.SolverFactory("lbb").solve(lbb.to_pyomo(lbb.generators.qap(8)), tee=True)
     log = capsys.readouterr().out
     assert "tree on rlt1" in log and "tabu search" in log and "knapsack" not in log
+
+
+def test_first_order_steps_give_a_valid_bound_near_that_of_rlt1(monkeypatch):
+    use_methods(monkeypatch, methods.FirstOrderSteps)
+    for problem in map(random_problem, range(8)):
+        with warnings.catch_warnings(action="ignore"):  # it cannot close a gap
+            bound = sign(problem) * lbb.solve(problem, threads=1).bound
+        rlt1 = sign(problem) * plain_lp(problem, "rlt1")
+        assert rlt1 - 0.02 * (1 + abs(rlt1)) <= bound <= sign(problem) * optimum(problem) + 1e-9
+
+
+def test_neighbourhoods_improve_a_point_beside_amounts(monkeypatch):
+    model, best = Mixed(2).model(), Mixed(2).optimum()
+    use_methods(monkeypatch, made_up({}, "idle", lambda _: -1e9), methods.Neighbourhoods)
+    start = [0, 0, 1, 0, 0, 1, *(low for low, _ in Mixed(2).bounds)]
+    result = lbb.solve(
+        model,
+        warm_start=start,
+        callback=lambda step: step.incumbent and step.incumbent < best + 1e-6,
+    )
+    assert result.history[0].incumbent > result.objective == pytest.approx(best)

@@ -11,10 +11,11 @@ from pyomo.core import value
 from pyomo_lbb.errors import ModelError
 from pyomo_lbb.model.program import Program
 from pyomo_lbb.modeling.live.computed import Unchanged
+from pyomo_lbb.modeling.live.guards import inputs_of_bounds
 from pyomo_lbb.modeling.live.polynomials import Atoms
-from pyomo_lbb.modeling.polynomials import Monomial, inputs_of
+from pyomo_lbb.modeling.polynomials import Monomial
 from pyomo_lbb.reductions.factor_bounds import bound_factors, factors_of
-from pyomo_lbb.reductions.integer_bounds import round_bounds
+from pyomo_lbb.reductions.standard_form import polynomial_form
 from pyomo_lbb.relaxation.varying import LOWER
 from pyomo_lbb.structure.sides import signed_rows
 from pyomo_lbb.support.arrays import Array
@@ -49,17 +50,17 @@ class FactorBounds(Unchanged):
         self.declared = [
             (j, v.domain.bounds(), (v._lb, v._ub))
             for j, v in enumerate(variables)
-            if any(end is not None and inputs_of(end) for end in (v._lb, v._ub))
+            if inputs_of_bounds([v])
         ]
-        self.factors = factors_of(round_bounds(program))
+        self.factors = factors_of(polynomial_form(program))
         self.lower, self.upper = self._derived(program)
 
     def still_holds(self) -> bool:
         try:
             lower, upper = self._derived(self._program_now())
-        except (ModelError, ValueError):
+        except (ModelError, ValueError, IndexError):
             return False
-        slack = 2e-6 * np.maximum(np.abs(self.lower), np.abs(self.upper))
+        slack = 2e-6 * np.maximum(np.abs(self.lower), np.abs(self.upper)).clip(max=1e300)
         holds = (lower >= self.lower) & (upper <= self.upper)
         is_tight = (lower <= self.lower + slack) & (upper >= self.upper - slack)
         return bool((holds & (is_tight | self.exact)).all())
@@ -99,5 +100,5 @@ class FactorBounds(Unchanged):
         ).with_terms(terms)
 
     def _derived(self, program: Program) -> tuple[Array, Array]:
-        program = bound_factors(round_bounds(program))
+        program = bound_factors(polynomial_form(program))
         return program.variable_lower[self.factors], program.variable_upper[self.factors]

@@ -1,6 +1,7 @@
 """Multiply expressions out with their mutable Params left as symbols."""
 
 import math
+import sys
 from bisect import bisect_left
 from collections.abc import Callable, Generator
 from typing import Any
@@ -19,14 +20,15 @@ from pyomo_lbb.modeling.polynomials import (
 )
 from pyomo_lbb.support.arrays import Array
 
-_NOT_POLYNOMIAL = ("function", "power", "division", "choice")
+_NOT_POLYNOMIAL = ("function", "power", "division", "choice", "extremum")
 
 
 class LiveReader(PolynomialReader):
     """A *symbol* is a mutable Param, a fixed variable, or a function of such.
 
-    Symbol k is the factor ``-1 - k`` of a monomial, so symbols come first. An exponent, an index
-    or a condition decides which terms there are. Its value is taken, and it counts in ``inputs``.
+    Symbol k is the factor ``-1 - k`` of a monomial, so symbols come first. An exponent, an index,
+    a condition or the argument of a function decides which terms there are. Its value is taken,
+    and it counts in ``inputs``.
     """
 
     def __init__(
@@ -78,7 +80,13 @@ class LiveReader(PolynomialReader):
     def _quotient(self, node: Any, scale: float) -> Generator[Any, Polynomial, tuple[Any, float]]:
         if self.keeps_symbols and self._is_settled(node.arg(1)):
             return ProductExpression((node.arg(0), reciprocal(node.arg(1)))), scale
-        return (yield from super()._quotient(node, scale))
+        return (yield from self._by_values(super()._quotient(node, scale)))
+
+    def _extremum(self, node: Any, scale: float) -> Generator[Any, Polynomial, tuple[Any, float]]:
+        return (yield from self._by_values(super()._extremum(node, scale)))
+
+    def _branches(self, node: Any) -> Generator[Any, Polynomial, list[Any]]:
+        return (yield from self._by_values(super()._branches(node)))
 
     def _constant(self, node: Any, argument: Any) -> Generator[Any, Polynomial, float]:
         return (yield from self._by_values(super()._constant(node, argument)))
@@ -88,9 +96,12 @@ class LiveReader(PolynomialReader):
 
     def _by_values(self, steps: Generator[Any, Polynomial, Any]) -> Generator[Any, Polynomial, Any]:
         before, self.keeps_symbols = self.keeps_symbols, False
-        result = yield from steps
-        self.keeps_symbols = before
-        return result
+        try:
+            return (yield from steps)
+        finally:
+            # A reading that has failed is closed at any later time, and must change nothing then.
+            if sys.exc_info()[0] is not GeneratorExit:
+                self.keeps_symbols = before
 
     def _joined(self, first: Monomial, second: Monomial) -> Monomial:
         if not first or not second:

@@ -10,6 +10,7 @@ import scipy.sparse as sp
 from pyomo.core import Param, value
 
 from pyomo_lbb.errors import LBBError, ModelError, SizeLimitError
+from pyomo_lbb.model.definitions import Terms
 from pyomo_lbb.model.problem import INFINITY, Problem
 from pyomo_lbb.model.program import OBJECTIVE
 from pyomo_lbb.modeling.live.computed import Unchanged
@@ -25,11 +26,12 @@ from pyomo_lbb.modeling.parts import (
     read_polynomial,
     values_of_sides,
 )
-from pyomo_lbb.modeling.polynomials import Monomial, Terms, inputs_of
+from pyomo_lbb.modeling.polynomials import Monomial, inputs_of
 from pyomo_lbb.modeling.reading import Extraction, Reading, declared_variables
+from pyomo_lbb.reductions.convex_form import check_exact
 from pyomo_lbb.reductions.factor_bounds import factors_of
 from pyomo_lbb.reductions.presolve.step import with_rows
-from pyomo_lbb.reductions.standard_form import StandardForm
+from pyomo_lbb.reductions.standard_form import StandardForm, polynomial_form
 from pyomo_lbb.relaxation.varying import LOWER, NONE, UPPER, Entries, VaryingProblem
 from pyomo_lbb.support.arrays import Array, entry_rows
 
@@ -134,10 +136,15 @@ def live_source(
     terms = _Terms(reading, reader)
     try:
         form = reading.in_standard_form(with_probes(reading.program, terms.probes))
+        check_exact(form.problem, "")
     except (ModelError, SizeLimitError):
         inputs += terms.drop_zero_probes()
         form = reading.in_standard_form(with_probes(reading.program, terms.probes))
-    inputs += terms.inputs_of_expansions(form)
+    inputs += (
+        terms.inputs_of_expansions(form)
+        + terms.inputs_of_functions()
+        + terms.inputs_of_curves(form)
+    )
     guards = [Unchanged("a term of lbb.relax", inputs)]
     if bounds := terms.factor_bounds(exact):
         guards.append(bounds)
@@ -196,7 +203,7 @@ class _Terms:
         )
 
     def drop_zero_probes(self) -> list[Any]:
-        """Such a term may be one that is refused. Returns the inputs that keep these at zero."""
+        """Such a term may be refused, or stay open. Returns the inputs that keep these at zero."""
         probed = np.flatnonzero(self._is_probed)
         values = (self.weight * self._atoms.values(self.atom)[self.atom])[probed]
         owner = np.unique(np.c_[self.row[probed], self._probe], axis=0, return_inverse=True)[1]
@@ -212,13 +219,31 @@ class _Terms:
             return []
         return self._atoms.inputs(self.atom[np.r_[program.lower == program.upper, False][self.row]])
 
+    def inputs_of_functions(self) -> list[Any]:
+        """Their rows rest on bounds, and on the signs with which they are used."""
+        if not (own := {function.variable for function in self._reading.program.functions}):
+            return []
+        uses = [k for k in range(len(self.row)) if not own.isdisjoint(self._in_program(k))]
+        return self._atoms.inputs(self.atom[uses]) + inputs_of_bounds(self._reading.variables)
+
+    def inputs_of_curves(self, form: StandardForm) -> list[Any]:
+        """Those of the rows that may switch an amount off, or name a quadratic."""
+        program = self._reading.program
+        if not form.problem.open_products:
+            return []
+        is_named = (program.lower == program.upper) & ~np.array(
+            [p.was_linear for p in self._reading.parts[:-1]], bool
+        )
+        is_used = np.r_[(np.diff(program.matrix.indptr) <= 2) | is_named, False]
+        return self._atoms.inputs(self.atom[is_used[self.row]])
+
     def factor_bounds(self, exact: bool) -> FactorBounds | None:
         reading, in_rows = (
             self._reading,
             np.flatnonzero((self.row != OBJECTIVE) & (self.weight != 0)),
         )
         program = with_probes(reading.program, self.probes)
-        if not factors_of(program).any():
+        if not factors_of(polynomial_form(program)).any():
             return None
         inputs = self._atoms.inputs(self.atom[in_rows]) + inputs_of_bounds(reading.variables)
         if not inputs:

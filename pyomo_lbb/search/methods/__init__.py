@@ -1,6 +1,7 @@
 """The methods, one to a file. Of two that promise the same, the earlier one goes first."""
 
 from pyomo_lbb.search.method import Method
+from pyomo_lbb.search.methods.block_tree import BlockTree
 from pyomo_lbb.search.methods.checked_tree import CheckedTree
 from pyomo_lbb.search.methods.cycle_tree import CycleTree
 from pyomo_lbb.search.methods.depth_first import ByChoices, ByConflicts, ByConvexQPs, ByKnapsack
@@ -17,6 +18,8 @@ from pyomo_lbb.search.methods.highs import (
 )
 from pyomo_lbb.search.methods.large_assignment import FactorExchanges, GilmoreLawler
 from pyomo_lbb.search.methods.local_search import ByAnnealing, ByExchanges, ByPaths, ByTabu
+from pyomo_lbb.search.methods.neighbourhoods import Neighbourhoods
+from pyomo_lbb.search.methods.outer_approximation import HighsOnTangents, TangentTree
 from pyomo_lbb.search.methods.rlt1_tree import RLT1Tree
 
 METHODS: list[type[Method]] = [
@@ -36,10 +39,14 @@ METHODS: list[type[Method]] = [
     HighsOnRLT1,
     HighsOnMixedRLT1,
     HighsOnCompact,
+    BlockTree,
+    TangentTree,
+    HighsOnTangents,
     FirstPoint,
     ByTabu,
     ByPaths,
     ByExchanges,
     FactorExchanges,
     ByAnnealing,
+    Neighbourhoods,
 ]

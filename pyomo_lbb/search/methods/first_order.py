@@ -32,6 +32,7 @@ class FirstOrderSteps(Method):
     def run(self) -> None:
         search, problem = self.search, self.problem
         self._follow(rough.on_own_rows(problem, search.limits, _TOLERANCE))
+        search.has_first_bound = True
         plan = plan_relaxation(problem, "rlt1")
         nonzeros = estimate_nonzeros(problem, plan)
         fits = BYTES_PER_NONZERO * nonzeros <= search.settings.max_memory / 4

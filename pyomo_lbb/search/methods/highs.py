@@ -3,6 +3,7 @@
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -53,10 +54,11 @@ class HighsOnMcCormick(Method):
         search, trust = self.search, trust_in_highs(self)
         search.limits.spend(HEAD_START * (trust < Trust.FULL))
         search.check_limits()
-        milp = _scaled(self.model())
+        milp = scaled(self.model())
         root_work = solve_root(search, milp, publish=trust == Trust.FULL)
+        search.has_first_bound = trust == Trust.FULL
         for tolerance, presolve in ((1e-6, "on"), (1e-8, "off")) if trust < Trust.FULL else ():
-            options = {"mip_max_nodes": _SECOND_OPINION_NODES, "presolve": presolve}
+            options: dict[str, Any] = {"mip_max_nodes": _SECOND_OPINION_NODES, "presolve": presolve}
             HighsMip(search, milp, root_work, tolerance, publish=False, **options).run()
 
         def relaxation(lower: Array, upper: Array) -> tuple[float, Array | None]:
@@ -144,7 +146,7 @@ class HighsOnCompact(HighsOnMcCormick):
         return compact_milp(self.problem, certificate)
 
 
-def _scaled(milp: Milp) -> Milp:
+def scaled(milp: Milp) -> Milp:
     """HiGHS's own tolerance covers an ordinary margin, which would make a range of an equality."""
     margin = milp.margin.copy()
     margin[: len(milp.has_continuous)] *= ~milp.has_continuous

@@ -73,7 +73,10 @@ def solve_root(search: SearchState, milp: Milp, publish: bool) -> float:
 
 
 class HighsMip:
-    """With ``publish``, its bound counts for the whole problem and is reported as it rises."""
+    """With ``publish``, its bound counts for the whole problem and is reported as it rises.
+
+    ``free_share`` is about the share of the LP that is not fixed, and scales its work.
+    """
 
     def __init__(
         self,
@@ -83,17 +86,19 @@ class HighsMip:
         tolerance: float,
         *,
         publish: bool,
+        free_share: float = 1.0,
         **options: Any,
     ) -> None:
         lp, integer = milp.lp, search.problem.is_integer
         self._search, self._milp, self._publish = search, milp, publish
+        self._call_work = free_share * call_work(lp)
         self._root_work, self._unit = root_work, cost_unit(lp.cost, search.resolution)
         is_lost = np.abs(lp.cost) < _DUAL_TOLERANCE * self._unit
         reach = np.maximum(finite_part(lp.upper - lp.lower), 1)
         #: Its tolerances blur the bound by about this much, in either direction.
         self._blur = tolerance * self._unit + np.abs(lp.cost[is_lost]) @ reach[is_lost]
         if not search.closes(search.dual_bound):
-            search.limits.spend(presolve_work(lp) + root_work)
+            search.limits.spend(free_share * presolve_work(lp) + root_work)
         search.check_limits()
         if publish and search.closes(search.dual_bound):
             raise Stop(Status.STALLED)
@@ -160,7 +165,7 @@ class HighsMip:
             event.data_in.user_has_solution = True
 
     def _on_progress(self, event: Any) -> None:
-        search, lp = self._search, self._milp.lp
+        search = self._search
         new = max(event.data_out.mip_node_count - self._nodes, 0)
         self._nodes += new
         search.nodes = min(search.nodes + new, search.settings.max_nodes or search.nodes + new)
@@ -169,9 +174,9 @@ class HighsMip:
             if search.closes(search.dual_bound):
                 raise Stop(Status.STALLED)
         if self._nodes:
-            work = (0.3 + new) * (call_work(lp) / 6 + _NODE_SHARE * self._root_work)
+            work = (0.3 + new) * (self._call_work / 6 + _NODE_SHARE * self._root_work)
         else:
-            work = call_work(lp) + _ROUND_SHARE * self._root_work
+            work = self._call_work + _ROUND_SHARE * self._root_work
         search.limits.spend(work)
         search.check_limits()
 

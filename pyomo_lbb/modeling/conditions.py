@@ -1,0 +1,65 @@
+"""The condition of an ``Expr_if`` as an expression that is 1 where it holds, and 0 elsewhere."""
+
+import math
+from collections.abc import Callable, Generator
+from fractions import Fraction
+from typing import Any
+
+from pyomo.core import expr
+
+from pyomo_lbb.model.definitions import Terms
+from pyomo_lbb.support.rounding import as_written
+
+#: The coefficients of a comparison are made whole by a factor of at most this.
+_MAX_DENOMINATOR = 10**6
+#: It yields the expressions that it needs multiplied out.
+Steps = Generator[Any, Any, Any]
+_OF_TWO: dict[type, Callable[[Any, Any], Any]] = {
+    expr.AndExpression: lambda a, b: a * b,
+    expr.OrExpression: lambda a, b: a + b - a * b,
+    expr.XorExpression: lambda a, b: a + b - 2 * a * b,
+    expr.EquivalenceExpression: lambda a, b: 1 - a - b + 2 * a * b,
+    expr.ImplicationExpression: lambda a, b: 1 - a + a * b,
+}
+_COUNTS = (expr.AtLeastExpression, expr.AtMostExpression, expr.ExactlyExpression)
+
+
+def truth(node: Any, at_least: Callable[[Any, bool], Steps], leaf: Callable[[Any], Steps]) -> Steps:
+    """``at_least`` gives the truth of ``e >= 0`` or ``e > 0``, and ``leaf`` that of the rest."""
+    kind, args = type(node), list(getattr(node, "args", ()))
+    if kind is expr.InequalityExpression:
+        return (yield from at_least(args[1] - args[0], node.strict))
+    if kind is expr.RangedExpression:
+        above = yield from at_least(args[1] - args[0], node.strict[0])
+        return above * (yield from at_least(args[2] - args[1], node.strict[1]))
+    if kind in (expr.EqualityExpression, expr.NotEqualExpression):
+        is_equal = yield from is_zero(args[0] - args[1], at_least)
+        return is_equal if kind is expr.EqualityExpression else 1 - is_equal
+    if kind is not expr.NotExpression and kind not in _OF_TWO and kind not in _COUNTS:
+        return (yield from leaf(node))
+    parts = []
+    for argument in args[kind in _COUNTS :]:
+        parts.append((yield from truth(argument, at_least, leaf)))
+    if kind is expr.ExactlyExpression:
+        return (yield from is_zero(sum(parts) - args[0], at_least))
+    if kind in _COUNTS:
+        excess = sum(parts) - args[0]
+        return (yield from at_least(excess if kind is expr.AtLeastExpression else -excess, False))
+    result = 1 - parts[0] if kind is expr.NotExpression else parts[0]
+    for part in parts[1:]:
+        result = _OF_TWO[kind](result, part)
+    return result
+
+
+def is_zero(expression: Any, at_least: Callable[[Any, bool], Steps]) -> Steps:
+    return (yield from at_least(expression, False)) + (yield from at_least(-expression, False)) - 1
+
+
+def made_whole(terms: Terms, is_strict: bool) -> Terms | None:
+    """Whole terms that are at least 0 at the same integer points. None if the decimals are long."""
+    exact = {key: Fraction(as_written(value)) for key, value in terms.items()}
+    factor = math.lcm(*(value.denominator for key, value in exact.items() if key))
+    constant = factor * exact.pop((), Fraction(0))
+    whole = {key: float(factor * value) for key, value in exact.items()}
+    whole[()] = float(math.ceil(constant) - 1 if is_strict else math.floor(constant))
+    return whole if factor <= _MAX_DENOMINATOR else None

@@ -1,0 +1,260 @@
+"""A problem with open products as a convex one, or the reason why it is none."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from pyomo_lbb.backends.squares import MAX_DENSE, concave_place, squares_of
+from pyomo_lbb.errors import ModelError
+from pyomo_lbb.model.curves import Curves, Form
+from pyomo_lbb.model.problem import OtherVariables, Problem
+from pyomo_lbb.reductions.curves import RELAXATION
+from pyomo_lbb.reductions.factor_bounds import unbounded_factor
+from pyomo_lbb.reductions.forms import split_off_forms
+from pyomo_lbb.reductions.presolve.step import activity_range, with_others, with_rows
+from pyomo_lbb.support.arrays import (
+    Array,
+    Sparse,
+    entry_rows,
+    from_entries,
+    power_of_two,
+    row_entries,
+)
+from pyomo_lbb.support.rounding import ordinary_magnitude
+
+
+class ConvexForm(NamedTuple):
+    """``problem`` has ``curves``, and each form has a variable of its own."""
+
+    problem: Problem
+    #: From one of its points to one of the given problem, but for the products. And back.
+    restore: Callable[[Array], Array]
+    project: Callable[[Array], Array]
+    #: Whether each form was convex as it was written, and in an inequality or the objective.
+    is_plain: bool
+
+
+def relaxation_rows(problem: Problem) -> Array:
+    """The rows that only bound an open product."""
+    assert problem.open_products
+    columns, first = problem.others.columns, problem.open_products.variables - problem.size
+    holds = abs(columns[:, first]).sum(axis=1) > 0
+    return holds & np.array([name.startswith(RELAXATION) for name in problem.row_names], bool)
+
+
+def describe_product(problem: Problem, k: int) -> str:
+    """Open product k and its first use, for a message."""
+    assert problem.open_products
+    names, w = (
+        problem.names + problem.others.names,
+        problem.open_products.variables[k] - problem.size,
+    )
+    rows = problem.others.columns[:, [w]].nonzero()[0]
+    owner = problem.objective_name if problem.others.cost[w] else problem.row_names[rows[0]]
+    return f"{owner!r} holds " + " * ".join(
+        repr(names[j]) for j in problem.open_products.sources[k]
+    )
+
+
+def check_bounded(problem: Problem) -> None:
+    """A relaxation needs bounds for each factor."""
+    if problem.open_products:
+        sources, (lower, upper) = problem.open_products.sources, _bounds(problem)
+        for k, side in np.argwhere(np.isinf(lower[sources]) | np.isinf(upper[sources]))[:1]:
+            j, names = sources[k, side], problem.names + problem.others.names
+            raise unbounded_factor(describe_product(problem, k), names[j], lower[j])
+
+
+def check_exact(problem: Problem, purpose: str) -> None:
+    check_bounded(problem)
+    if problem.open_products:
+        raise ModelError(
+            f"{describe_product(problem, 0)}, which has two continuous factors, so {purpose} "
+            "cannot be exact. lbb.relax bounds it, and lbb.reformulate passes a convex term on."
+        )
+
+
+def convex_form(problem: Problem) -> ConvexForm:
+    """Raises ``ModelError`` for a term that is not convex."""
+    assert problem.open_products
+    size, width = problem.size, problem.size + len(problem.others)
+    stated = with_rows(problem, np.flatnonzero(~relaxation_rows(problem)))
+    stated, forms, gone, links = split_off_forms(stated, problem.definitions)
+    kept = np.delete(np.arange(width), gone)
+    position = np.searchsorted(kept, np.arange(width))
+    factors = position[np.concatenate([links.ravel(), *(members for _, members, _ in forms)])]
+    builder = _Builder(replace(with_others(stated, kept[size:] - size), unexpanded=None), factors)
+    for row, members, matrix in forms:
+        if (place := builder.add(row, position[members], matrix)) is not None:
+            sources = problem.open_products.sources
+            holds = (sources == members[place]).any(axis=1) * 2 + np.isin(sources, members).all(
+                axis=1
+            )
+            raise ModelError(
+                f"{describe_product(problem, int(holds.argmax()))}, which has two continuous "
+                "factors and is not convex where it stands. lbb.relax bounds it. To solve it, make "
+                "one factor a bounded integer, or use a global nonlinear solver."
+            )
+    found = builder.finished(*position[links].T)
+
+    def restore(point: Array) -> Array:
+        whole = np.zeros(width)
+        whole[kept] = builder.with_named(point)[: len(kept)]
+        return whole
+
+    def project(point: Array) -> Array:
+        return np.pad(point[kept], (0, found.size + len(found.others) - len(kept)))
+
+    return ConvexForm(found, restore, project, not builder.named)
+
+
+class _Builder:
+    """Gives each form a variable. The row after the last is the objective."""
+
+    def __init__(self, linear: Problem, factors: Array) -> None:
+        self._linear, self._width = linear, linear.size + len(linear.others)
+        self._lower, self._upper = linear.lower.copy(), linear.upper.copy()
+        self._forms: list[Form] = []
+        self._uses: list[tuple[int, float]] = []
+        #: For each variable that a row only sets: the row, its place, and the form in the row.
+        self.named: list[tuple[int, int, Form]] = []
+        others, self._lp = linear.others, linear.with_product_columns()
+        uses = np.bincount(others.columns.indices, minlength=len(others))
+        self._is_single = (uses == 1) & (others.cost == 0) & ~others.integer
+        self._is_single[factors[factors >= linear.size] - linear.size] = False
+
+    def add(self, row: int, members: Array, matrix: Sparse) -> int | None:
+        """Returns a place in ``members`` that keeps the row from being convex, if there is one."""
+        sign = 1.0
+        if row < len(self._lower):
+            if np.isfinite([self._lower[row], self._upper[row]]).all():
+                self._drop_idle_sides(row, members, matrix)
+            has_lower, has_upper = np.isfinite([self._lower[row], self._upper[row]])
+            if has_lower == has_upper:
+                return 0 if has_lower else None
+            sign = 1.0 if has_upper else -1.0
+        if (place := concave_place(matrix := sp.csr_array(sign * matrix))) is not None:
+            return place
+        is_open = np.isinf(self._lp.lower[members]) | np.isinf(self._lp.upper[members])
+        squares = squares_of(matrix, np.zeros(len(members), bool))
+        for place in np.flatnonzero(is_open & (squares.shortfall > squares.rounding))[:1].tolist():
+            return place
+        unit = (
+            float(power_of_two(ordinary_magnitude(matrix.diagonal())))
+            if row == len(self._lower)
+            else 1.0
+        )
+        self._forms.append(
+            Form(self._width + len(self._forms), members, sp.csr_array(matrix / unit))
+        )
+        self._uses.append((row, sign * unit))
+        return None
+
+    def _drop_idle_sides(self, row: int, members: Array, matrix: Sparse) -> None:
+        """Take out a variable that the row only sets, and then a side that always holds."""
+        linear, lp = self._linear, self._lp
+        columns, weights = row_entries(linear.others.columns, row)
+        entries = lp.matrix[[row]].toarray()[0]
+        for k in np.flatnonzero(self._is_single[columns])[:1].tolist():
+            s, ends = (
+                linear.size + columns[k],
+                weights[k]
+                * np.array([linear.others.lower[columns[k]], linear.others.upper[columns[k]]]),
+            )
+            self._lower[row], self._upper[row] = (
+                self._lower[row] - ends.max(),
+                self._upper[row] - ends.min(),
+            )
+            self.named.append((row, int(s), Form(-1, members, matrix)))
+            entries[s] = 0
+        for sign, sides in ((1, self._lower), (-1, self._upper)):
+            least = _least(sign * entries, members, sp.csr_array(sign * matrix), lp.lower, lp.upper)
+            if least >= sign * sides[row] - 1e-9 * (abs(least) + abs(sides[row])) > -np.inf:
+                sides[row] = -sign * np.inf
+
+    def with_named(self, point: Array) -> Array:
+        point, linear = point[: self._width].copy(), self._linear
+        i, j = np.divmod(linear.row_pairs, max(linear.size, 1))
+        for row, s, form in self.named:
+            entries, point[s] = self._lp.matrix[[row]].toarray()[0], 0
+            rest = entries @ np.r_[point, point[i] * point[j]] + form.at(point)
+            ends = np.sort(
+                [(side[row] - rest) / entries[s] for side in (linear.lower, linear.upper)]
+            )
+            point[s] = np.clip(np.clip(0, self._lp.lower[s], self._lp.upper[s]), *ends)
+        return point
+
+    def finished(self, x: Array, u: Array, w: Array) -> Problem:
+        """A link's amount is its product plus a rest, and its binary sets one of the two to 0."""
+        linear, others, size = self._linear, self._linear.others, self._linear.size
+        count, forms, links = len(self._lower), len(self._forms), np.arange(len(x))
+        rest, shape = (
+            self._width + forms + links,
+            (count + 1 + len(x), len(others) + forms + len(x)),
+        )
+        row, weight = np.reshape(self._uses, (-1, 2)).T
+        is_kept = ~np.isin(others.columns.indices, [s - size for _, s, _ in self.named])
+        values = np.r_[others.columns.data * is_kept, weight, np.repeat([1.0, -1.0, -1.0], len(x))]
+        rows = np.r_[entry_rows(others.columns), row, np.tile(count + 1 + links, 3)]
+        columns = np.r_[
+            others.columns.indices, len(others) + np.arange(forms), np.r_[u, w, rest] - size
+        ]
+        matrix, zeros = from_entries(values, rows, columns, shape), np.zeros(len(x))
+        added = OtherVariables(
+            np.pad(others.cost, (0, forms + len(x))) + matrix[[count]].toarray()[0],
+            matrix[np.delete(np.arange(shape[0]), count)],
+            np.r_[others.lower, np.full(forms, -np.inf), others.lower[w - size]],
+            np.r_[others.upper, np.full(forms, np.inf), others.upper[w - size]],
+            np.pad(others.integer, (0, forms + len(x))),
+            (*others.names, *["a convex term"] * forms, *(others.names[k - size] for k in u)),
+        )
+        A, products = linear.A.copy(), linear.row_products.copy()
+        A.resize((count + len(x), size))
+        products.resize((count + len(x), size * size))
+        return replace(
+            linear,
+            A=A,
+            row_products=products,
+            lower=np.r_[self._lower, zeros],
+            upper=np.r_[self._upper, zeros],
+            row_uncertainty=np.r_[linear.row_uncertainty, zeros],
+            others=added,
+            row_names=(*linear.row_names, *added.names[len(others) + forms :]),
+            curves=Curves(tuple(self._forms), np.c_[x, u, w, rest].astype(int)),
+        )
+
+
+def _least(entries: Array, members: Array, matrix: Sparse, lower: Array, upper: Array) -> float:
+    """A lower bound on a row's terms: by intervals, and for a convex form also by its minimum."""
+
+    def least(weights: Array) -> float:
+        return float(activity_range(sp.csr_array(weights[None]), lower, upper)[0][0])
+
+    i, j, rest = members[entry_rows(matrix)], members[matrix.indices], entries.copy()
+    with np.errstate(invalid="ignore"):  # 0 times infinity is 0 here
+        corners = np.nan_to_num(
+            [a[i] * b[j] for a in (lower, upper) for b in (lower, upper)],
+            posinf=np.inf,
+            neginf=-np.inf,
+        )
+    ends = np.where(i == j, corners.min(axis=0).clip(0), corners.min(axis=0)), corners.max(axis=0)
+    found = least(entries) + float(matrix.data @ np.where(matrix.data > 0, *ends))
+    if len(members) <= MAX_DENSE and concave_place(matrix) is None:
+        dense, rest[members] = matrix.toarray(), 0
+        centre = np.linalg.lstsq(dense, -entries[members] / 2)[0]
+        if np.allclose(
+            2 * dense @ centre,
+            -entries[members],
+            rtol=1e-12,
+            atol=1e-12 * np.abs(entries[members]).max(),
+        ):
+            found = max(found, least(rest) + float(entries[members] @ centre) / 2)
+    return found
+
+
+def _bounds(problem: Problem) -> tuple[Array, Array]:
+    others = problem.others
+    return np.r_[np.zeros(problem.size), others.lower], np.r_[np.ones(problem.size), others.upper]

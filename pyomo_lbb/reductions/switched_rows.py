@@ -1,0 +1,85 @@
+"""Indicator rows and semi-continuous variables, as rows with a binary."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+import scipy.sparse as sp
+
+from pyomo_lbb.errors import ModelError
+from pyomo_lbb.model.definitions import Definition, Terms
+from pyomo_lbb.model.problem import INFINITY
+from pyomo_lbb.model.program import NewRows, Program, Term
+from pyomo_lbb.reductions.intervals import interval_of
+from pyomo_lbb.support.arrays import row_entries
+
+
+def link_semi_continuous(program: Program) -> Program:
+    """Such a variable is 0, or within its bounds. A binary says which."""
+    lower, upper = program.variable_lower.copy(), program.variable_upper.copy()
+    for j in program.semi_continuous:
+        if lower[j] > upper[j]:
+            lower[j] = upper[j] = 0
+    apart = [j for j in program.semi_continuous if lower[j] > 0 or upper[j] < 0]
+    if not apart:
+        return replace(program, variable_lower=lower, variable_upper=upper)
+    rows, first, terms = NewRows(), len(program.names), list[Term]()
+    for k, j in enumerate(apart):
+        sign, label = math.copysign(1, lower[j]), f"range of {program.names[j]}"
+        near, far = sorted((abs(lower[j]), abs(upper[j])))
+        rows.add(label, {j: sign, first + k: -near}, lower=0)
+        rows.add(label, {j: sign} | ({first + k: -far} if far < INFINITY else {}), upper=0)
+        if far >= INFINITY:
+            terms.append((len(program.lower) + 2 * k + 1, (j, first + k), -sign))
+        lower[j], upper[j] = min(lower[j], 0), max(upper[j], 0)
+    definition = Definition("nonzero", first + np.arange(len(apart)), np.array(apart))
+    program = replace(program, variable_lower=lower, variable_upper=upper, semi_continuous=())
+    names = [f"use of {program.names[j]}" for j in apart]
+    return rows.added_to(program.with_variables(names, [definition])).with_terms(terms)
+
+
+def link_indicators(program: Program) -> Program:
+    """Each side gives way by as much as it can be missed, or else is multiplied by the binary."""
+    if not program.indicators:
+        return program
+    rows, terms, count = NewRows(), list[Term](), len(program.lower)
+    sides, is_binary = np.array([program.lower, program.upper]), program.is_binary
+    for row, x, when in program.indicators:
+        if not is_binary[x]:
+            raise ModelError(
+                f"{program.names[x]!r} switches the row {program.row_names[row]!r}, but is not "
+                "binary. Declare it so."
+            )
+        body: Terms = {
+            (j,): c for j, c in zip(*(part.tolist() for part in row_entries(program.matrix, row)))
+        }
+        body |= {
+            key: c for _, key, c in program.products.where(program.products.row == row).terms()
+        }
+        for sign, side in zip((1, -1), sides[:, row].tolist()):
+            if math.isinf(side):
+                continue
+            slack: Terms = {key: sign * c for key, c in body.items()} | {(): -sign * side}
+            least = min(interval_of(slack, program.variable_lower, program.variable_upper)[0], 0)
+            relief: Terms = slack if math.isinf(least) else {(): least}
+            own = [*slack.items(), *((key, -c * when) for key, c in relief.items())]
+            own += [(_times(key, x), c if when else -c) for key, c in relief.items()]
+            terms += [(count, key, c) for key, c in own]
+            rows.add(program.row_names[row], {}, lower=0)
+            count += 1
+    switched = [row for row, _, _ in program.indicators]
+    sides[:, switched] = [[-np.inf], [np.inf]]
+    kept = sp.diags_array(1.0 * ~np.isin(np.arange(len(program.lower)), switched))
+    program = replace(
+        program,
+        lower=sides[0],
+        upper=sides[1],
+        matrix=sp.csr_array(kept @ program.matrix),
+        products=program.products.where(~np.isin(program.products.row, switched)),
+        indicators=(),
+    )
+    return rows.added_to(program).with_terms(terms)
+
+
+def _times(key: tuple[int, ...], x: int) -> tuple[int, ...]:
+    return key if x in key else tuple(sorted((*key, x)))

@@ -1,0 +1,252 @@
+"""The best amounts for given integers, where the problem has curves."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+import scipy.sparse as sp
+
+from pyomo_lbb.backends import highs
+from pyomo_lbb.backends.lp import LP
+from pyomo_lbb.backends.verdicts import has_improving_ray
+from pyomo_lbb.model.curves import Curves, Form
+from pyomo_lbb.model.problem import Problem
+from pyomo_lbb.search.continuous import Completion
+from pyomo_lbb.search.convex.outer import OuterLP
+from pyomo_lbb.support.arrays import Array, from_entries, from_parts, power_of_two
+from pyomo_lbb.support.limits import Limits, Stop
+from pyomo_lbb.support.progress import Status
+
+#: The share of the objective to which a completion is accurate.
+_ACCURACY = 1e-9
+_ROUNDS, _PASSES = 60, 3
+#: Where need be, a bound covers amounts up to this many times the size of the optimum's.
+_BOX = 1e3
+#: Around a point that is nearly optimal, tangents go at these distances, in their square's unit.
+NEAR_STEPS = (0.0, 1e-4, -1e-4, 1e-2, -1e-2, 1.0, -1.0)
+
+
+class CurvedPart:
+    """It stands in for ``ContinuousPart``. A ray raises ``Stop``, once there is a point."""
+
+    def __init__(self, problem: Problem) -> None:
+        assert problem.curves
+        self.problem, self._curves, self._lp = (
+            problem,
+            problem.curves,
+            problem.with_product_columns(),
+        )
+        self._is_amount = np.pad(~problem.is_integer, (0, len(problem.row_pairs)))
+        self._known: dict[bytes, Completion] = {}
+        self.work = 0.0
+
+    def completed(self, point: Array, seconds: float = math.inf) -> Completion:
+        key, self.work = (point[self.problem.is_integer] + 0.0).tobytes(), 1e-4
+        if key not in self._known:
+            if len(self._known) > 1000:
+                self._known.clear()
+            self._known[key] = self._completed(point.copy(), seconds)
+        return self._known[key]
+
+    def _completed(self, point: Array, seconds: float) -> Completion:
+        problem, check = self.problem, self.problem.row_check
+        terms, amounts = problem.discrete_terms(point[None]), np.flatnonzero(self._is_amount)
+        if not (check.holds(terms, np.zeros(len(amounts)))[0] | check.has_continuous).all():
+            return Completion(None, 0.0)
+        self.work = 4e-3 + 2e-6 * self._lp.matrix.nnz
+        lower, upper, below, above = (
+            part[0, check.has_continuous] for part in check.remainders(terms)
+        )
+        lower, upper = lower * (np.abs(lower) > below), upper * (np.abs(upper) > above)
+        matrix = self._lp.matrix[np.flatnonzero(check.has_continuous)][:, amounts]
+        ends = [end[amounts] for end in linked_bounds(self._curves, point, point, self._lp)]
+        point[~problem.is_integer] = 0
+        for share in (0, 1):
+            sides = np.minimum(lower, upper) - share * below, upper + share * above
+            found = self._solved(
+                point,
+                LP(self._lp.cost[amounts], matrix, *sides, ends[0], ends[1]),
+                amounts,
+                seconds,
+            )
+            if found.point is not None or not (below.any() or above.any()):
+                break
+        return found
+
+    def _solved(self, point: Array, lp: LP, amounts: Array, seconds: float) -> Completion:
+        """``point`` has the integers, and ``lp`` the rows of the ``amounts`` that these leave."""
+        lower, upper = lp.implied_bounds()
+        is_off = (lower == 0) & (upper == 0)
+        is_off[np.searchsorted(amounts, [form.place for form in self._curves.forms])] = False
+        amounts, free = amounts[~is_off], np.flatnonzero(~is_off)
+        lp = LP(
+            lp.cost[free],
+            lp.matrix[:, free],
+            lp.row_lower,
+            lp.row_upper,
+            lp.lower[free],
+            lp.upper[free],
+        )
+        lp, forms, constant = _with_fixed(lp, self._curves.forms, amounts, point)
+        fixed_cost = self.problem.cost_at(point) + constant
+        has_ray = has_improving_ray(along_flat(lp, forms), seconds, lambda: False)
+        lp = replace(lp, cost=0 * lp.cost) if has_ray else lp
+        near, best, bound = None if has_ray else by_qp(lp, forms, seconds), None, -math.inf
+
+        def accuracy(cost: float) -> float:
+            total = cost + fixed_cost
+            return _ACCURACY * max(
+                min(abs(total), abs(self.problem.report(total))), 1e-4 * abs(cost)
+            )
+
+        for attempt in range(_PASSES):
+            best = self._better(best, point, amounts, near)
+            if attempt and bound == -math.inf and near is not None:
+                lp = _boxed(lp, near, forms)
+            outer, top = (
+                OuterLP(lp, forms, np.zeros(len(free), bool), near),
+                self._cost(best) - fixed_cost,
+            )
+            outer.add_evenly(3) if near is None else outer.add_around(near, NEAR_STEPS)
+            goal = top - accuracy(top) if best is not None else math.inf
+            found, solution = outer.solve(
+                lp.lower, lp.upper, accuracy, goal.__le__, _ROUNDS, self._count, seconds
+            )
+            bound, near = (
+                max(bound, found),
+                None if solution is None else solution[: len(free)].clip(lp.lower, lp.upper),
+            )
+            best = best if bound >= goal else self._better(best, point, amounts, near)
+            top = self._cost(best) - fixed_cost
+            if near is None or (best is not None and top - bound <= 30 * accuracy(top)):
+                break
+        if best is None:
+            return Completion(None, 0.0 if bound == math.inf else math.inf)
+        if has_ray:
+            raise Stop(Status.UNBOUNDED)
+        return Completion(best, max(top - bound, 0.0) if bound < math.inf else math.inf)
+
+    def _better(
+        self, best: Array | None, point: Array, amounts: Array, values: Array | None
+    ) -> Array | None:
+        if values is None:
+            return best
+        point = point.copy()
+        point[amounts] = values
+        self._curves.fill_in(point)
+        is_better = self._cost(point) < self._cost(best) and self._is_inside(point)
+        return point if is_better else best
+
+    def _is_inside(self, point: Array) -> bool:
+        """More strictly than a user's point, so that no tolerance is exploited."""
+        problem, lp = self.problem, self._lp
+        i, j = np.divmod(problem.row_pairs, max(problem.size, 1))
+        values = np.r_[point, point[i] * point[j]]
+        activity, sizes = lp.matrix @ values, abs(lp.matrix) @ np.abs(values)
+        miss = np.abs(activity - activity.clip(lp.row_lower, lp.row_upper))
+        return bool(
+            (miss <= 2e-8 * (1 + sizes) + problem.row_margin).all()
+        ) and problem.is_feasible(point)
+
+    def _cost(self, point: Array | None) -> float:
+        return math.inf if point is None else self.problem.cost_at(point)
+
+    def _count(self, work: float) -> None:
+        self.work += work
+
+
+def _boxed(lp: LP, near: Array, forms: list[Form]) -> LP:
+    """A column without bounds turns any residue in its reduced cost into no bound at all."""
+    radius = np.full(
+        len(near), _BOX * (1 + np.abs(np.delete(near, [f.place for f in forms])).max(initial=0))
+    )
+    radius[[form.place for form in forms]] = np.inf
+    lower, upper = (
+        np.where(np.isinf(end), near + way * radius, end)
+        for end, way in ((lp.lower, -1), (lp.upper, 1))
+    )
+    return replace(lp, lower=lower, upper=upper)
+
+
+def linked_bounds(curves: Curves, low: Array, high: Array, lp: LP) -> tuple[Array, Array]:
+    """The LP's bounds, and what the links add for binaries within ``low`` and ``high``."""
+    (x, _, w, rest), lower, upper = curves.links.T, lp.lower.copy(), lp.upper.copy()
+    off = np.r_[w[high[x] < 0.5], rest[low[x] > 0.5]]
+    lower[off] = upper[off] = 0
+    return lower, upper
+
+
+def has_flat_ray(problem: Problem, limits: Limits) -> bool:
+    """Whether the cost can fall for ever from any point, with no form and no link changing."""
+    assert problem.curves
+    lp = along_flat(problem.with_product_columns(), problem.curves.forms)
+    lp.lower[problem.curves.links] = lp.upper[problem.curves.links] = 0
+    return has_improving_ray(lp, limits.remaining + 1, limits.reason_to_stop)
+
+
+def along_flat(lp: LP, forms: tuple[Form, ...] | list[Form]) -> LP:
+    """Its rays are those of the problem: no form changes along them."""
+    lower, upper, blocks = lp.lower.copy(), lp.upper.copy(), [lp.matrix]
+    for form in forms:
+        part, lower[form.place], upper[form.place] = form.matrix, 0, 0
+        blocks.append(
+            sp.csr_array(
+                (part.data, form.members[part.indices], part.indptr), (part.shape[0], len(lower))
+            )
+        )
+    matrix = sp.vstack(blocks, format="csr")
+    zeros = np.zeros(matrix.shape[0] - len(lp.row_lower))
+    return LP(lp.cost, matrix, np.r_[lp.row_lower, zeros], np.r_[lp.row_upper, zeros], lower, upper)
+
+
+def _with_fixed(
+    lp: LP, forms: tuple[Form, ...], amounts: Array, point: Array
+) -> tuple[LP, list[Form], float]:
+    """The forms in ``amounts`` alone. What the other entries of ``point`` add goes into the LP."""
+    width, own, constants = len(amounts), [], np.zeros(len(amounts))
+    slopes = []
+    for form in forms:
+        free = np.flatnonzero(np.isin(form.members, amounts))
+        members, place = (
+            np.searchsorted(amounts, form.members[free]),
+            int(np.searchsorted(amounts, form.place)),
+        )
+        own.append(Form(place, members, form.matrix[free][:, free]))
+        constants[place] = form.at(point)
+        slopes.append(
+            (2 * (form.matrix @ point[form.members])[free], np.full(len(free), place), members)
+        )
+    change = sp.eye_array(width, format="csr") + from_parts(slopes, (width, width))
+    used = lp.matrix @ constants
+    moved = LP(
+        lp.cost @ change,
+        sp.csr_array(lp.matrix @ change),
+        lp.row_lower - used,
+        lp.row_upper - used,
+        lp.lower,
+        lp.upper,
+    )
+    return moved, own, float(lp.cost @ constants)
+
+
+def by_qp(lp: LP, forms: list[Form], seconds: float) -> Array | None:
+    """The word of HiGHS on the optimum, if only the objective has a form."""
+    if len(forms) != 1 or forms[0].place in lp.matrix.indices or not len(forms[0].members):
+        return None
+    place, members, matrix = forms[0]
+    lower, upper, cost = lp.lower.copy(), lp.upper.copy(), lp.cost.copy()
+    lower[place] = upper[place] = cost[place] = 0
+    entries = sp.coo_array(2 * lp.cost[place] * matrix)
+    hessian = from_entries(
+        entries.data, members[entries.row], members[entries.col], (len(cost),) * 2
+    )
+    # HiGHS adds 1e-7 to the diagonal, so that gets entries near 1 first.
+    diagonal = hessian.diagonal()
+    scale = 1 / power_of_two(
+        np.sqrt(np.where(diagonal > 0, diagonal, np.median(diagonal[members])))
+    )
+    columns = sp.diags_array(scale)
+    matrix, sides = sp.csr_array(lp.matrix @ columns), (lp.row_lower, lp.row_upper)
+    scaled = LP(cost * scale, matrix, *sides, lower / scale, upper / scale).equilibrated()[0]
+    found = highs.solve_qp(scaled, sp.csr_array(columns @ hessian @ columns), seconds)
+    return None if found is None else (scale * found).clip(lower, upper)

@@ -1,0 +1,154 @@
+"""Convex terms by their tangents: in our own tree of checked LPs, and in a series of MILPs."""
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from pyomo_lbb.backends.big_m import spans_of
+from pyomo_lbb.bounds.lp_engine import BYTES_PER_NONZERO
+from pyomo_lbb.relaxation.lifted import estimate_nonzeros
+from pyomo_lbb.relaxation.plan import plan_relaxation
+from pyomo_lbb.search.convex.completion import by_qp, linked_bounds
+from pyomo_lbb.search.convex.outer import OuterLP
+from pyomo_lbb.search.method import Method
+from pyomo_lbb.search.milp.highs_mip import HighsMip, Refuted
+from pyomo_lbb.search.milp.integer_tree import IntegerTree
+from pyomo_lbb.search.milp.models import Milp, lifted_milp
+from pyomo_lbb.search.milp.trust import Trust, obstacle, trust_in_highs
+from pyomo_lbb.support.arrays import Array
+
+#: The rounds of tangents at the root, and at each other node.
+_ROOT_ROUNDS, _NODE_ROUNDS = 25, 3
+#: Up to so many entries, HiGHS solves the relaxation as a QP in a moment.
+_QP_ENTRIES = 3000
+#: The tangents that each square starts with.
+_FIRST_TANGENTS = 5
+#: Tangents are added until the LP's cost is right within this share of the gap that is left.
+_GAP_SHARE = 0.02
+
+
+class _OnTangents(Method):
+    takes_curves, engine = True, "highs"
+
+    def first_work(self) -> float:
+        return 0.005 + 3e-5 * self._entries
+
+    def memory(self) -> float:
+        plan = plan_relaxation(self.problem, "lbb", exact=True)
+        return BYTES_PER_NONZERO * (estimate_nonzeros(self.problem, plan) + 10 * self._entries)
+
+    @property
+    def _entries(self) -> int:
+        forms = self.problem.curves.forms if self.problem.curves else ()
+        return (
+            self.analysis.cost_entries
+            + self.analysis.row_entries
+            + sum(f.matrix.nnz for f in forms)
+        )
+
+    @cached_property
+    def _milp(self) -> Milp:
+        return lifted_milp(self.problem, plan_relaxation(self.problem, "lbb", exact=True))
+
+    def _root(self) -> OuterLP:
+        """Where ranges are far too wide, the first solution tells the size of each square."""
+        assert self.problem.curves
+        lp, forms = self._milp.lp, list(self.problem.curves.forms)
+        lp = lp.widened(self._milp.margin * (np.diff(lp.matrix.indptr) != 2))  # switches stay exact
+        is_small = self._entries <= _QP_ENTRIES
+        near = by_qp(lp, forms, self.search.limits.remaining) if is_small else None
+        for rounds in (_ROOT_ROUNDS // 2, _ROOT_ROUNDS)[near is not None :]:
+            outer = OuterLP(lp, forms, np.arange(len(lp.cost)) < self.problem.size, near)
+            outer.add_evenly(_FIRST_TANGENTS)
+            if near is not None:
+                outer.add_around(near, (0.0, 0.03, -0.03))
+            bound, point = self._solve(outer, lp.lower, lp.upper, rounds)
+            self.search.raise_bound(bound)
+            near = None if point is None else point[: len(lp.cost)]
+        if near is not None:
+            self._offer(near)
+        return outer
+
+    def _solve(
+        self, outer: OuterLP, lower: Array, upper: Array, rounds: int
+    ) -> tuple[float, Array | None]:
+        search, limits = self.search, self.search.limits
+
+        def accuracy(cost: float) -> float:
+            gap = min(search.cutoff - cost, 1e-2 * abs(self.problem.report(cost)))
+            return max(_GAP_SHARE * gap, search.target_gap / 10)
+
+        def is_done(bound: float) -> bool:
+            return search.closes(bound) or bool(limits.reason_to_stop())
+
+        return outer.solve(lower, upper, accuracy, is_done, rounds, limits.spend, limits.remaining)
+
+    def _offer(self, solution: Array) -> None:
+        integer = self.problem.is_integer
+        self.search.offer_integers(np.where(integer, np.round(solution[: len(integer)]), 0))
+
+
+class TangentTree(_OnTangents):
+    name = "tree on checked tangents"
+
+    def can_run(self) -> bool:
+        return True
+
+    def run(self) -> None:
+        search, problem, curves = self.search, self.problem, self.problem.curves
+        assert curves
+        if not problem.is_integer.any():
+            search.raise_bound(search.offer_integers(np.zeros(len(problem.others))))
+            return
+        outer, lp = self._root(), self._milp.lp
+
+        def relaxation(lower: Array, upper: Array) -> tuple[float, Array | None]:
+            search.nodes += 1
+            box = linked_bounds(curves, lower, upper, replace(lp, lower=lower, upper=upper))
+            return self._solve(outer, *box, _NODE_ROUNDS)
+
+        IntegerTree(search, lp, relaxation).run()
+        search.obstacle = obstacle(self)
+
+
+class HighsOnTangents(_OnTangents):
+    """Each MILP's optimum gets tangents of its own, so none comes back with too low a cost."""
+
+    name = "HiGHS on tangents"
+
+    def first_work(self) -> float:
+        return 0.05 + super().first_work()
+
+    def can_run(self) -> bool:
+        curves, problem = self.problem.curves, self.problem
+        is_linked = curves is None or len(curves.links) > 0
+        return (
+            not is_linked and bool(problem.is_integer.any()) and trust_in_highs(self) == Trust.FULL
+        )
+
+    def run(self) -> None:
+        search, base, before = self.search, self._milp, self.search.limits.work
+        outer, tried = self._root(), set()
+        root_work = (search.limits.work - before) / 10
+        while not search.closes(search.dual_bound):
+            if search.x is not None:
+                outer.add_around(base.lift(search.x))
+            lp = outer.lp.equilibrated()[0]
+            is_open = np.isinf(lp.upper[outer.width :]).any()
+            if is_open or spans_of(lp).costs > 1e9:
+                return
+            milp = base._replace(
+                lp=lp, offset=outer.offset, lift=lambda x: outer.lifted(base.lift(x))
+            )
+            try:
+                bound, point = HighsMip(search, milp, root_work, 1e-7, publish=True).run()
+            except Refuted:
+                return
+            search.raise_bound(bound)
+            if point is None or (key := point.round(9).tobytes()) in tried:
+                return
+            tried.add(key)
+            outer.add_violated(point, search.target_gap / 10)
+            if (best := search.completion_of(point)) is not None:
+                outer.add_around(base.lift(best))
