@@ -91,3 +91,48 @@ TRANSFORMED_LATER = {
     "compact": ("lbb.reformulate", {}),
     "convex": ("lbb.convexify", {}),
 }
+
+
+def living():
+    """Params in costs, coefficients and sides, a fixed amount, and a bound that a row derives."""
+    m = pyo.ConcreteModel()
+    m.p = p = pyo.Param(range(4), initialize={0: 3, 1: 0, 2: 4, 3: 5}, mutable=True)
+    m.x = x = pyo.Var(range(4), domain=pyo.Binary)
+    m.u, m.fee = pyo.Var(bounds=(0, None)), pyo.Var(initialize=2)
+    m.fee.fix()
+    m.room = pyo.Constraint(expr=p[0] * x[0] + p[1] * x[1] + 2 * x[2] + x[3] <= p[2])
+    m.cap = pyo.Constraint(expr=m.u + x[1] <= p[3])
+    m.cost = pyo.Objective(expr=m.fee * x[3] - p[0] * x[0] * x[2] - x[1] * m.u - x[2] * x[3])
+    return m
+
+
+def curved():
+    """A switched square, a named one, a product of amounts, a ratio, a maximum and a condition."""
+    m = pyo.ConcreteModel()
+    m.x = x = pyo.Var(range(3), domain=pyo.Binary)
+    m.u, m.s = pyo.Var(range(2), bounds=(0, 4)), pyo.Var()
+    m.on = pyo.Constraint(expr=m.u[0] <= 3 * x[0])
+    m.need = pyo.Constraint(expr=m.u[0] + m.u[1] >= 3)
+    m.square = pyo.Constraint(expr=m.s == (m.u[0] - m.u[1]) ** 2)
+    rest = x[2] / (1 + x[0] + x[1]) - abs(m.u[1] - 1) + pyo.Expr_if(x[0] + x[1] >= 2, 0.5, 1)
+    m.cost = pyo.Objective(expr=m.s + 2 * m.u[0] ** 2 + (1 - x[1]) * m.u[1] ** 2 + 3 * x[1] + rest)
+    return m
+
+
+def priced():
+    """A choice times an amount, which shares rows with the choice and with another amount."""
+    m = pyo.ConcreteModel()
+    m.x, m.u = pyo.Var(range(3), domain=pyo.Binary), pyo.Var(range(2), bounds=(0.5, 9))
+    m.one = pyo.Constraint(expr=sum(m.x.values()) == 1)
+    m.demand = pyo.Constraint(expr=m.u[0] + 0.3 * m.u[1] + 2 * m.x[1] + 5 * m.x[2] <= 8)
+    m.share = pyo.Constraint(expr=m.u[0] - 2 * m.u[1] + m.x[0] <= 1)
+    m.cost = pyo.Objective(expr=-sum((2 + k) * m.x[k] * m.u[0] for k in m.x) - m.x[0] * m.u[1])
+    return m
+
+
+CERTIFIED_LATEST = {"mixed": (priced, "mixed_rlt1"), "curved": (curved, "rlt1")}
+LIVE = {
+    "lifted": {"method": "mixed_rlt1"},
+    "certificate": {"form": "certificate"},
+    "exact": {"keep_integrality": True},
+}

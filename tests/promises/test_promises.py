@@ -22,6 +22,8 @@ SAMPLES = Path(__file__).with_name("e76e72e")
 VALUES = json.loads((SAMPLES / "values.json").read_text())
 LATER = SAMPLES.with_name("f660c81")
 LATER_VALUES = json.loads((LATER / "values.json").read_text())
+LATEST = SAMPLES.with_name("0ff34f4")
+LATEST_VALUES = json.loads((LATEST / "values.json").read_text())
 
 
 @pytest.fixture
@@ -126,3 +128,22 @@ def test_other_pickles(stored):
     assert [row["method"] for row in stored["study"].records] == ["gl"] * 3
     assert sum(stored["witness"].weights) == 0
     assert len(list(stored["spanning set"])) == len(stored["spanning set"])
+
+
+@pytest.mark.parametrize("name", models.CERTIFIED_LATEST)
+def test_certificates_of_mixed_and_curved_models(name):
+    certificate = lbb.Certificate.load(LATEST / f"{name}.npz")
+    proved = lbb.verify(models.CERTIFIED_LATEST[name][0](), certificate)
+    assert proved == pytest.approx(LATEST_VALUES[name], rel=1e-8)
+
+
+def test_pickles_with_live_params_and_open_products():
+    stored = pickle.loads(gzip.decompress((LATEST / "objects.pickle.gz").read_bytes()))
+    for name in models.LIVE:
+        model = stored[name]
+        model.p[0], model.p[1] = 1, 2
+        assert solve_block(model, "lbb") == pytest.approx(LATEST_VALUES[f"changed {name}"], 1e-5)
+        model.p[3] = 6
+        with pytest.raises(lbb.ModelError, match="rests on its earlier value"):
+            solve_block(model, "lbb")
+    assert lbb.solve(stored["problem"]).objective == pytest.approx(LATEST_VALUES["optimum"], 1e-5)
