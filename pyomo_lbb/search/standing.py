@@ -25,8 +25,11 @@ _OVERDUE = 4.0
 _OUT_OF_SIGHT = 16.0
 #: The weight of a search for points, and of the one that last found one.
 _POINTS_WEIGHT, _FINDER_WEIGHT = 0.03, 0.12
-#: Those grow, by up to this factor, where the gap would take over so many doublings of the work.
-_HOPELESS_FACTOR, _HOPELESS_DOUBLINGS = 5.0, 3.0
+#: A finder gets this many times as much while its last point is from the later half of all work.
+_FRESH_FACTOR = 3.0
+#: Once the gap is below this share of the trivial one, all other methods' weights shrink with it.
+#: They keep at least the second share of them.
+_NEARLY_CLOSED, _LEAST_CAUTION = 0.1, 0.3
 #: A search for points is favoured until it has had this many times its first work.
 _FIRST_TURNS = 3.0
 
@@ -44,7 +47,7 @@ class Standing:
         self.found_at = 0.0
         #: The work, and the bound that it had led to, from the first bound on.
         self._marks: list[tuple[float, float]] = []
-        self._trivial_bound = self.view.own_bound
+        self.trivial_bound = self.view.own_bound
         #: The work at each of its points, and how much that point gained.
         self._finds: list[tuple[float, float]] = []
 
@@ -55,7 +58,7 @@ class Standing:
 
     def note_turn(self, gain: float) -> None:
         """``gain`` is by how much its point beats the incumbent."""
-        if self.view.own_bound > self._trivial_bound or self.view.has_first_bound:
+        if self.view.own_bound > self.trivial_bound or self.view.has_first_bound:
             self._marks.append((self.work, self.view.own_bound))
         self.points += gain > 0
         if 0 < gain < math.inf:
@@ -86,27 +89,26 @@ def weigh(standings: list[Standing], search: SearchState, total: float) -> Stand
     # Without an incumbent, the bound's own size stands in for the gap.
     gap = max(min(search.cutoff - best, math.inf if search.x is not None else abs(best)), 1e-300)
     finder = max(standings, key=lambda standing: not standing.proves and standing.found_at)
-    gain = max(
-        (standing.recent_gain() for standing in provers if standing.view.own_bound == best),
-        default=0,
-    )
-    boost = min(
-        max(gap / max(gain, 1e-3 * gap) / _HOPELESS_DOUBLINGS, 1), _HOPELESS_FACTOR, 1 + 2 * total
-    )
+    trivial = max((standing.trivial_bound for standing in provers), default=-math.inf)
+    left = gap / (gap + best - trivial) if math.isfinite(trivial) and search.x is not None else 1
+    caution = min(max(left / _NEARLY_CLOSED, _LEAST_CAUTION), 1)
     for standing in standings:
         if not standing.proves:
-            is_favoured = standing is finder or standing.work <= _FIRST_TURNS * standing.first_work
-            base = boost * (_FINDER_WEIGHT if is_favoured else _POINTS_WEIGHT)
+            is_new = standing.work <= _FIRST_TURNS * standing.first_work
+            base = _FINDER_WEIGHT * caution if standing is finder else _POINTS_WEIGHT * caution
+            base = _FINDER_WEIGHT if is_new else base
+            if standing.points and 2 * standing.found_at > total:
+                base = _FINDER_WEIGHT * _FRESH_FACTOR
             standing.weight = min(base + standing.recent_gain() / gap + (search.x is None), 1.0)
         elif standing.has_bound:
             doublings = (best - standing.view.own_bound) / (
                 standing.recent_gain() + _LEAST_GAIN * gap
             )
             weight = _LEVEL_WEIGHT * 2 ** (-doublings / _DOUBLINGS_TO_HALVE)
-            standing.weight = max(weight, _LEAST_WEIGHT)
+            standing.weight = max(weight, _LEAST_WEIGHT * caution)
         else:
             patience = min(_TRIAL_LENGTH * standing.first_work / max(standing.work, 1e-9), 1.0)
-            standing.weight = max(_TRIAL_WEIGHT * patience, _LEAST_WEIGHT)
+            standing.weight = caution * max(_TRIAL_WEIGHT * patience, _LEAST_WEIGHT)
     return _lead(provers, total) if provers else None
 
 
