@@ -486,6 +486,49 @@ def grid_labels(seed=0, side=12, labels=4):
     return m
 
 
+def airport_gates(seed=0, flights=18, gates=6):
+    """Flights that are on the ground together need different gates. Passengers walk between."""
+    m, r = start(seed)
+    d, x, G = distances(r, gates + 1), choose_one(m, flights, gates), range(gates)
+    lands = [30 * f + r.randint(0, 29) for f in range(flights)]
+    leaves = [t + r.randint(50, 130) for t in lands]
+    for t, g in it.product(lands, G):
+        m.rows.add(sum(x[f, g] for f in range(flights) if lands[f] <= t < leaves[f]) <= 1)
+    local = [r.randint(20, 120) for _ in lands]
+    changing = {e: r.randint(1, 30) for e in edges(r, flights, 0.4)}
+    m.goal = pyo.Objective(
+        expr=sum(local[f] * d[gates][g] * x[f, g] for f, g in x)
+        + sum(
+            n * d[g][h] * x[e, g] * x[f, h] for (e, f), n in changing.items() for g in G for h in G
+        )
+    )
+    return m
+
+
+def forest_harvest(seed=0, rows=5, columns=6, periods=3):
+    """Each stand is cut at most once, for an even yield. Neighbours cut together do damage."""
+    m, r = start(seed)
+    S, T = range(rows * columns), range(periods)
+    m.cut, wood = pyo.Var(S, T, domain=pyo.Binary), [r.randint(40, 160) for _ in S]
+    for s in S:
+        m.rows.add(sum(m.cut[s, :]) <= 1)
+    for t in T:
+        crop = sum(round(wood[s] * 1.1**t) * m.cut[s, t] for s in S)
+        m.rows.add(pyo.inequality(sum(wood) // (periods + 2), crop, sum(wood) // (periods + 1)))
+    near = [(s, s + 1) for s in S if (s + 1) % columns] + [(s, s + columns) for s in S[:-columns]]
+    m.goal = pyo.Objective(
+        expr=sum(round(wood[s] * r.uniform(0.6, 1.4)) * m.cut[s, t] for s, t in m.cut)
+        - sum(
+            r.randint(10, 60) // (1 + abs(t - u)) * m.cut[a, t] * m.cut[b, u]
+            for a, b in near
+            for t, u in it.product(T, T)
+            if abs(t - u) < 2
+        ),
+        sense=MAX,
+    )
+    return m
+
+
 MODELS = [
     densest_subgraph,
     dispersion,
@@ -513,4 +556,6 @@ MODELS = [
     assortment,
     row_of_machines,
     grid_labels,
+    airport_gates,
+    forest_harvest,
 ]

@@ -24,8 +24,8 @@ from pyomo_lbb.bounds.splitting.run import Run, has_time_for
 from pyomo_lbb.bounds.subproblems import Subproblems
 from pyomo_lbb.model.problem import OtherVariables, Problem
 from pyomo_lbb.relaxation.plan import Plan, uncapped_product
-from pyomo_lbb.structure.sides import sides_of, signed_rows
-from pyomo_lbb.support.arrays import Array, entry_rows
+from pyomo_lbb.structure.sides import sides_of
+from pyomo_lbb.support.arrays import Array, entry_rows, signed_rows
 from pyomo_lbb.support.limits import Limits, Stop
 from pyomo_lbb.support.progress import Status
 

@@ -6,8 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from pyomo_lbb.relaxation.lifted import LiftedLP
-from pyomo_lbb.structure.sides import signed_rows
-from pyomo_lbb.support.arrays import Array, Sparse, from_entries
+from pyomo_lbb.support.arrays import Array, Sparse, from_entries, signed_rows
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ from pyomo_lbb.linearization.matrices import MatrixSet
 from pyomo_lbb.model.problem import Problem
 from pyomo_lbb.relaxation.plan import Plan, plan_relaxation
 from pyomo_lbb.structure.parts import Parts, split_into_parts
-from pyomo_lbb.structure.sides import Sides, sides_of, signed_rows
+from pyomo_lbb.structure.sides import Sides, sides_of
 from pyomo_lbb.structure.zero_products import are_zero
 from pyomo_lbb.support.arrays import (
     Array,
@@ -22,6 +22,7 @@ from pyomo_lbb.support.arrays import (
     pair_keys,
     power_of_two,
     row_magnitudes,
+    signed_rows,
 )
 from pyomo_lbb.support.memory import check_size
 from pyomo_lbb.support.rounding import clean_differences

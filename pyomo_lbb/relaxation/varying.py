@@ -14,8 +14,7 @@ from pyomo_lbb.model.problem import Problem
 from pyomo_lbb.model.program import OBJECTIVE
 from pyomo_lbb.reductions.presolve.mixed_products import MixedProducts
 from pyomo_lbb.relaxation.lifted import Family, LiftedLP
-from pyomo_lbb.structure.sides import signed_rows
-from pyomo_lbb.support.arrays import Array, Sparse, from_entries, pair_keys
+from pyomo_lbb.support.arrays import Array, Sparse, from_entries, pair_keys, signed_rows
 
 #: In place of a variable: none, and the marks of a term that belongs to a side.
 NONE, LOWER, UPPER = -1, -2, -3

@@ -15,6 +15,9 @@ from pyomo_lbb.errors import OptionError, warn
 from pyomo_lbb.model.problem import Problem
 from pyomo_lbb.proof.verify import proved_minimum
 from pyomo_lbb.reductions.contraction import contracted
+from pyomo_lbb.reductions.indicators import with_big_ms
+from pyomo_lbb.reductions.integer_products import in_binaries
+from pyomo_lbb.reductions.opposite_rows import with_exclusions
 from pyomo_lbb.reductions.presolve import Presolved, presolve
 from pyomo_lbb.search import methods
 from pyomo_lbb.search.components import Components, component_labels
@@ -97,6 +100,7 @@ def _solve(search: SearchState, starts: list[Array]) -> Status:
         # Without the constant, presolve's own is exactly the difference between the costs.
         bare = replace(problem, constant=0.0) if problem.constant else problem
         done = presolve(bare, must_stop=search.limits.reason_to_stop)
+        done = _with_switched_rows(done, search)
         done = _with_contraction(done, search) if search.settings.engine != "highs" else done
         search.statistics.gain("steps", len(done.steps))
     return (_solve_reduced(search, done) if done.steps else None) or _run(search)
@@ -111,6 +115,19 @@ def _start_near(search: SearchState, point: Array) -> None:
     point = np.where(problem.is_integer, np.round(point), point).clip(lower, upper)
     if np.isfinite(point[problem.is_integer]).all():
         search.offer_integers(np.nan_to_num(point))
+
+
+def _with_switched_rows(done: Presolved, search: SearchState) -> Presolved:
+    if not search.limits.reason_to_stop() and (result := with_big_ms(done.problem)):
+        count = len(done.problem.others) - len(result.problem.others)
+        done = done.followed_by(("products replaced by big Ms", np.arange(count)), result)
+    if not search.limits.reason_to_stop() and (result := with_exclusions(done.problem)):
+        count = len(result.problem.lower) - len(done.problem.lower)
+        done = done.followed_by(("exclusions added", np.arange(count)), result)
+    if not search.limits.reason_to_stop() and (result := in_binaries(done.problem)):
+        count = done.problem.others.integer.sum()
+        done = done.followed_by(("integers written in binaries", np.arange(count)), result)
+    return done
 
 
 def _with_contraction(done: Presolved, search: SearchState) -> Presolved:

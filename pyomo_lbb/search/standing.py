@@ -38,7 +38,7 @@ class Standing:
     """One method, with its own view of the search."""
 
     def __init__(self, kind: type[Method], shared: SearchState, analysis: Analysis) -> None:
-        self.turns = Turns(shared.limits)
+        self.turns, self._shared = Turns(shared.limits), shared
         self.view = shared.view(self.turns)
         self.method = kind(self.view, analysis)
         self.proves, self.first_work = kind.engine is not None, self.method.first_work()
@@ -70,7 +70,7 @@ class Standing:
 
     @property
     def foretold_left(self) -> float:
-        work, foretold = self.work, self.view.foretold_work
+        work, foretold = self.work, self.view.forecast.total(self._shared.cutoff)
         return max(foretold - work, work / 4) if work < _OVERDUE * foretold else math.inf
 
     def recent_gain(self) -> float:

@@ -4,6 +4,7 @@ import copy
 import math
 import time
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -27,6 +28,23 @@ _ZERO_GAP, _ZERO_SHARE = 1e-7, 1e-3
 #: A gap that rounding in the costs leaves is shown from the first share of the objective, and keeps
 #: the result from being optimal past the second.
 _VISIBLE_NOISE, _MAX_NOISE = 1e-12, 1e-4
+
+
+class Forecast(NamedTuple):
+    """The work that was done, and that was left to reach ``cutoff``."""
+
+    done: float
+    left: float
+    cutoff: float = math.inf
+    #: The growth of the logarithm of what is left, for each unit of the cutoff.
+    rate: float = 0.0
+
+    def total(self, cutoff: float) -> float:
+        """A better incumbent shortens it, also while the method has no turn to say so."""
+        shrinks = self.rate and cutoff < self.cutoff
+        return self.done + self.left * (
+            math.exp(self.rate * (cutoff - self.cutoff)) if shrinks else 1
+        )
 
 
 class SearchState:
@@ -56,8 +74,8 @@ class SearchState:
         self.starts: list[Array] = []
         self._new_starts: list[Array] = []
         self._tried: set[bytes] = set()
-        #: In a method's view: all the work that it expects to take, if it can tell.
-        self.foretold_work = math.inf
+        #: In a method's view: the work that it expects to take, if it can tell.
+        self.forecast = Forecast(0.0, math.inf)
         #: And whether its first relaxation is solved, even if that gained nothing.
         self.has_first_bound = False
         #: Whether the scheduler lets it use the workers, and how many of them it keeps busy.

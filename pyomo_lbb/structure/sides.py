@@ -4,10 +4,9 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 
 from pyomo_lbb.model.problem import Problem
-from pyomo_lbb.support.arrays import Array, Sparse
+from pyomo_lbb.support.arrays import Array, Sparse, signed_rows
 
 
 @dataclass(frozen=True)
@@ -39,18 +38,6 @@ def sides_of(problem: Problem, rows: Array | None = None) -> Sides:
     rhs = np.where(is_upper, -problem.upper[row], problem.lower[row])
     matrix = signed_rows(problem.A, row, sign)
     return Sides(matrix, rhs, equal[row], row, sign, problem.row_margin[row])
-
-
-def signed_rows(matrix: Sparse, row: Array, sign: Array) -> Sparse:
-    """The listed rows of ``matrix``, each times its sign."""
-    # SciPy's indexing costs several times as much on the small matrices that are usual here.
-    counts = np.diff(matrix.indptr)[row]
-    starts = np.r_[0, np.cumsum(counts)].astype(matrix.indptr.dtype)
-    entries = np.arange(starts[-1]) + np.repeat(matrix.indptr[:-1][row] - starts[:-1], counts)
-    data = matrix.data[entries] * np.repeat(sign, counts)
-    return sp.csr_array(
-        (data, matrix.indices[entries], starts), shape=(len(counts), matrix.shape[1])
-    )
 
 
 def capacity_form(sides: Sides) -> tuple[Sparse, Array, Array]:

@@ -124,3 +124,15 @@ def smallest(values: Array, count: int, below: float) -> Array:
     """The positions of the ``count`` smallest values, of those that are below a limit."""
     found = np.flatnonzero(values < below)
     return found if len(found) <= count else found[np.argpartition(values[found], count)[:count]]
+
+
+def signed_rows(matrix: Sparse, row: Array, sign: Array) -> Sparse:
+    """The listed rows of ``matrix``, each times its sign."""
+    # SciPy's indexing costs several times as much on the small matrices that are usual here.
+    counts = np.diff(matrix.indptr)[row]
+    starts = np.r_[0, np.cumsum(counts)].astype(matrix.indptr.dtype)
+    entries = np.arange(starts[-1]) + np.repeat(matrix.indptr[:-1][row] - starts[:-1], counts)
+    data = matrix.data[entries] * np.repeat(sign, counts)
+    return sp.csr_array(
+        (data, matrix.indices[entries], starts), shape=(len(counts), matrix.shape[1])
+    )

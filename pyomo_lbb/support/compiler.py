@@ -18,10 +18,10 @@ from pyomo_lbb.support.threads import processors
 
 #: Every module that holds a kernel, those that take longest first.
 MODULES = (
+    "pyomo_lbb.search.depth_first.choice_kernel",
     "pyomo_lbb.search.depth_first.convex_kernel",
     "pyomo_lbb.search.depth_first.knapsack_kernel",
     "pyomo_lbb.bounds.splitting.kernels",
-    "pyomo_lbb.search.depth_first.choice_kernel",
     "pyomo_lbb.search.heuristics.annealing_kernel",
     "pyomo_lbb.bounds.admm.kernels",
     "pyomo_lbb.search.convex.block_kernel",

@@ -17,7 +17,7 @@ import numpy as np
 from pyomo_lbb.support import compiler
 
 MAX_INTERPRETED_ORDER = 9
-_FAST_MATH = {"contract", "reassoc", "nsz", "arcp"}
+FAST_MATH = {"contract", "reassoc", "nsz", "arcp"}
 
 
 class _Thread(threading.local):
@@ -38,7 +38,7 @@ class Kernel:
     """
 
     def __init__(self, function: Callable[..., Any], signature: str, **options: Any) -> None:
-        self.interpreted, self._options = function, options or {"fastmath": _FAST_MATH}
+        self.interpreted, self._options = function, options or {"fastmath": FAST_MATH}
         spelled = re.sub(r"\[(\d)\]", lambda m: f"[{':, ' * (int(m[1]) - 1)}::1]", signature)
         self.precisions = ("f4", "f8") if "real" in signature else ("",)
         self._signatures = {p: f"({spelled.replace('real', p)},)" for p in self.precisions}

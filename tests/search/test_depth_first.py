@@ -1,6 +1,8 @@
 """The compiled searches, each on its own and within a solve, against brute force."""
 
 import itertools
+import warnings
+from collections import Counter
 
 import numpy as np
 import pytest
@@ -17,11 +19,13 @@ from pyomo_lbb.search.depth_first import (
     WORK,
     new_tally,
 )
-from pyomo_lbb.search.depth_first.choices import ChoiceSearch
+from pyomo_lbb.search.depth_first.choices import ChoiceSearch, PricedSearch
 from pyomo_lbb.search.depth_first.conflicts import ConflictSearch
 from pyomo_lbb.search.depth_first.convex import ConvexSearch
 from pyomo_lbb.search.depth_first.knapsack import KnapsackSearch
+from pyomo_lbb.search.tree.method import TreeMethod
 from pyomo_lbb.search.tree.node_bounds import depth_first
+from tests import differential
 from tests.support import costs_at, feasible_points, optimum, random_problem, sign, use_bare_trees
 
 SCALES = (1.0, 1e-7, 1e9, np.pi, 0.1)
@@ -63,7 +67,20 @@ def convex(seed, size=13):
     return random_problem(seed, SCALES[seed % 5], size)
 
 
+def capacities(seed):
+    """Choices and single binaries, under rows with both signs."""
+    random = np.random.default_rng(seed)
+    owner = random.permutation(np.repeat(range(4), (3, 4, 3, 4)))
+    x = np.isin(np.arange(14), [np.flatnonzero(owner == k)[0] for k in range(4)])
+    A = random.integers(-4, 10, (4, 14)) * (random.random((4, 14)) < 0.6) * (1, 0.1, 1e7)[seed % 3]
+    Q = random.integers(-9 * (seed % 2), 20, (14, 14)) * (random.random((14, 14)) < 0.6)
+    room = np.abs(A).max(axis=1)
+    rows = {"A": A, "lower": A @ x - [np.inf, np.inf, 1, 0.5] * room, "upper": A @ x + room / 2}
+    return lbb.BQP(SCALES[seed % 5] * Q, B=owner == np.arange(3)[:, None], b=np.ones(3), **rows)
+
+
 CASES = [
+    *itertools.product((ChoiceSearch, PricedSearch), (capacities, convex)),
     (KnapsackSearch, knapsack),
     (ConflictSearch, conflicts),
     (ChoiceSearch, choices),
@@ -106,7 +123,9 @@ def passes(monkeypatch):
     kinds = methods.ByKnapsack, methods.ByConflicts, methods.ByChoices, methods.ByConvexQPs
     use_bare_trees(monkeypatch, *kinds)
     made, original = [], depth_first.DepthFirst._pass
-    monkeypatch.setattr(depth_first.DepthFirst, "_pass", lambda *a: made.append(1) or original(*a))
+    monkeypatch.setattr(
+        depth_first.DepthFirst, "_pass", lambda *a, **k: made.append(1) or original(*a, **k)
+    )
     return made
 
 
@@ -119,12 +138,39 @@ def test_the_optimum_also_where_a_search_runs_out_of_budget(
     make, seed, budget, passes, monkeypatch
 ):
     monkeypatch.setattr(depth_first, "BUDGET", budget)
+    if seed % 2:  # otherwise a root is split only for symmetry
+        monkeypatch.setattr(depth_first.DepthFirst, "_budget", lambda *_: budget)
     problem = make(seed)
     result, best = lbb.solve(problem, engine="branch_and_bound", threads=1), optimum(problem)
     assert passes
     assert result.status == "optimal"
     assert result.objective == pytest.approx(best, rel=1e-9)
     assert all(sign(problem) * (step.value - best) <= 1e-12 * abs(best) for step in result.history)
+
+
+@pytest.mark.parametrize("kind", [methods.ByChoices, methods.ByPrices])
+@pytest.mark.parametrize("first", [0, 25])
+def test_amounts_quadratic_rows_and_big_ms_against_exact_arithmetic(kind, first, monkeypatch):
+    use_bare_trees(monkeypatch, kind)
+    monkeypatch.setattr(kind, "can_run", TreeMethod.can_run)
+    cases = [differential.generate(seed, 7) for seed in range(first, first + 25)]
+    with warnings.catch_warnings(action="ignore"):
+        found = Counter(differential.judge(c, differential.minimum(c), "solve") for c in cases)
+    assert set(found) <= {"right", "no answer"}
+    assert found["right"] >= 15
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_a_confined_search_finds_the_points_of_its_neighbourhood(seed):
+    problem, random = capacities(seed), np.random.default_rng(seed)
+    points, cheap = feasible_points(problem), PricedSearch(problem_of(problem), 1e8, lambda: False)
+    in_choice = problem.A.toarray()[problem.lower == problem.upper].any(axis=0)
+    for x in points[random.choice(len(points), 3)]:
+        is_free = random.random(len(x)) < 0.6
+        cheap.confine(x, is_free)
+        stays = ~is_free & ((x == 1) | ~in_choice)
+        wanted = {tuple(point) for point in points if (point == x)[stays].all()}
+        assert points_up_to(cheap, np.inf)[0] == wanted
 
 
 @pytest.mark.parametrize("sense", ["min", "max"])

@@ -13,7 +13,7 @@ from pyomo_lbb.search.method import Method
 from pyomo_lbb.support.limits import Stop
 from pyomo_lbb.support.progress import Status
 from tests.relaxation.test_mixed import Mixed
-from tests.search.test_depth_first import choices, conflicts, knapsack
+from tests.search.test_depth_first import capacities, choices, conflicts, knapsack
 from tests.search.test_sparse import sparse
 from tests.support import optimum, plain_lp, random_problem, sign, use_methods
 
@@ -131,6 +131,7 @@ MAKERS = {
     methods.ByKnapsack: knapsack,
     methods.ByConflicts: conflicts,
     methods.ByChoices: choices,
+    methods.ByPrices: capacities,
     methods.CycleTree: lambda seed: sparse(seed, 12, 40),
     methods.Elimination: lambda seed: sparse(seed, 12, 30),
     methods.HighsOnRLT1: choices,
@@ -171,7 +172,7 @@ def test_first_order_steps_give_a_valid_bound_near_that_of_rlt1(monkeypatch):
 
 def test_neighbourhoods_improve_a_point_beside_amounts(monkeypatch):
     model, best = Mixed(2).model(), Mixed(2).optimum()
-    use_methods(monkeypatch, made_up({}, "idle", lambda _: -1e9), methods.Neighbourhoods)
+    use_methods(monkeypatch, made_up({}, "idle", lambda _: -1e9), methods.HighsNearby)
     start = [0, 0, 1, 0, 0, 1, *(low for low, _ in Mixed(2).bounds)]
     result = lbb.solve(
         model,

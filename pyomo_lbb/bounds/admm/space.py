@@ -14,8 +14,15 @@ from pyomo_lbb.bounds.admm import kernels
 from pyomo_lbb.bounds.splitting.subspace import independent_rows
 from pyomo_lbb.cuts import Factors
 from pyomo_lbb.model.problem import Problem
-from pyomo_lbb.structure.sides import sides_of, signed_rows
-from pyomo_lbb.support.arrays import Array, Sparse, entry_rows, from_entries, power_of_two
+from pyomo_lbb.structure.sides import sides_of
+from pyomo_lbb.support.arrays import (
+    Array,
+    Sparse,
+    entry_rows,
+    from_entries,
+    power_of_two,
+    signed_rows,
+)
 
 
 class Halfspaces(NamedTuple):

@@ -13,8 +13,8 @@ from pyomo_lbb.bounds.admm.space import Space
 from pyomo_lbb.bounds.qcr.interior_point import Shor, Solution, solve_shor
 from pyomo_lbb.model.problem import Problem
 from pyomo_lbb.proof.certificate import Certificate
-from pyomo_lbb.structure.sides import sides_of, signed_rows
-from pyomo_lbb.support.arrays import Array, Sparse, from_entries, smallest
+from pyomo_lbb.structure.sides import sides_of
+from pyomo_lbb.support.arrays import Array, Sparse, from_entries, signed_rows, smallest
 from pyomo_lbb.support.rounding import EPS
 
 #: Past so many inequalities in binaries, only those join that a solution breaks, in a few rounds.

@@ -6,8 +6,7 @@ from functools import cached_property
 import numpy as np
 import scipy.linalg
 
-from pyomo_lbb.structure.sides import signed_rows
-from pyomo_lbb.support.arrays import Array, Sparse, entry_rows
+from pyomo_lbb.support.arrays import Array, Sparse, entry_rows, signed_rows
 
 _RANK_TOLERANCE = 1e-10
 

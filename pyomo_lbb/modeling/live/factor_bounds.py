@@ -17,8 +17,7 @@ from pyomo_lbb.modeling.polynomials import Monomial
 from pyomo_lbb.reductions.factor_bounds import bound_factors, factors_of
 from pyomo_lbb.reductions.standard_form import polynomial_form
 from pyomo_lbb.relaxation.varying import LOWER
-from pyomo_lbb.structure.sides import signed_rows
-from pyomo_lbb.support.arrays import Array
+from pyomo_lbb.support.arrays import Array, signed_rows
 
 
 def with_probes(program: Program, monomials: Sequence[Monomial]) -> Program:

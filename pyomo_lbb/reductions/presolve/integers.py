@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from pyomo_lbb.model.problem import Problem
 from pyomo_lbb.reductions.presolve import step
 from pyomo_lbb.reductions.presolve.step import Reduced, Reduction
-from pyomo_lbb.support.arrays import Array, entry_rows, from_entries
+from pyomo_lbb.support.arrays import Array, Sparse, entry_rows, from_entries
 from pyomo_lbb.support.rounding import EPS
 
 #: The most values of a variable that is expanded.
@@ -17,16 +17,24 @@ MAX_VALUES = 1024
 _BINARIES_PER_BIT = 2
 
 
+def bit_weights(steps: Array) -> Sparse:
+    """Row k has the weights of bits that sum to each of ``0..steps[k]``, in columns of its own."""
+    widths = np.array([int(n).bit_length() for n in steps], int)
+    owner, starts = np.repeat(np.arange(len(steps)), widths), np.r_[0, np.cumsum(widths)]
+    place = np.arange(len(owner)) - starts[owner]
+    weight = np.where(place == widths[owner] - 1, steps[owner] + 1 - 2.0**place, 2.0**place)
+    return sp.csr_array((weight, np.arange(len(owner)), starts), (len(steps), len(owner)))
+
+
 def with_bits(
     problem: Problem, variables: Array, start: Array, unit: Array, steps: Array
 ) -> Reduced:
     """Each takes the values ``start + unit * (0..steps)``. Its last bit is cut to end there."""
     size, others, count = problem.size, problem.others, len(variables)
-    widths = np.array([int(n).bit_length() for n in steps], int)
-    owner = np.repeat(np.arange(count), widths)
-    place = np.arange(len(owner)) - (np.cumsum(widths) - widths)[owner]
+    weights = bit_weights(steps)
+    widths, owner, weight = np.diff(weights.indptr), entry_rows(weights), weights.data
+    place = np.arange(len(owner)) - weights.indptr[owner]
     is_last = place == widths[owner] - 1
-    weight = np.where(is_last, steps[owner] + 1 - 2.0**place, 2.0**place)
     spread = from_entries(unit[owner] * weight, owner, np.arange(len(owner)), (count, len(owner)))
     columns, wider = others.columns[:, variables], size + len(owner)
     added = columns @ spread

@@ -26,10 +26,12 @@ def new_tally() -> Array:
 
 
 class CheapSearch(Protocol):
-    """A search of one problem in binaries with linear rows."""
+    """A search of one problem without general integers."""
 
     #: What the log calls its nodes.
     name: str
+    #: Whether its setup bounds a part better than its own branching would.
+    gains_by_splitting: bool
     #: The point at which ``advance`` last stopped.
     point: Array
 
@@ -46,5 +48,5 @@ class CheapSearch(Protocol):
     def advance(self, tally: Array, cutoff: float, until: float) -> int:
         """Go on until the tally's work is ``until``. A new tally starts at the root."""
 
-    def moments(self) -> Array:
-        """The root's relaxed ``X``, to branch on."""
+    def root(self) -> tuple[Array, Array | None]:
+        """Its relaxed ``X`` to branch on, and a score for each binary where that does not tell."""

@@ -13,7 +13,7 @@ from pyomo_lbb.support.rounding import EPS
 
 
 class ConflictSearch:
-    name = "conflict nodes"
+    name, gains_by_splitting = "conflict nodes", False
 
     @staticmethod
     def suits(problem: Problem) -> bool:
@@ -44,6 +44,6 @@ class ConflictSearch:
     def advance(self, tally: Array, cutoff: float, until: float) -> int:
         return int(search_conflicts(*self._data, *self._stack, self.point, tally, cutoff, until))
 
-    def moments(self) -> Array:
+    def root(self) -> tuple[Array, None]:
         """Without a relaxed point, the profits alone decide where to branch."""
-        return np.eye(len(self.point)) / 4
+        return np.eye(len(self.point)) / 4, None

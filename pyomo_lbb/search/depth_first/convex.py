@@ -20,7 +20,7 @@ _MAX_ORDER = 1000
 
 
 class ConvexSearch:
-    name = "convex nodes"
+    name, gains_by_splitting = "convex nodes", True
 
     @staticmethod
     def suits(problem: Problem) -> bool:
@@ -58,8 +58,8 @@ class ConvexSearch:
         tally[LEAST_BOUND:] *= self._unit
         return int(outcome)
 
-    def moments(self) -> Array:
-        return self._found.X
+    def root(self) -> tuple[Array, None]:
+        return self._found.X, None
 
 
 def _stack(

@@ -16,7 +16,7 @@ _PAIR_BYTES = 40
 
 
 class KnapsackSearch:
-    name = "knapsack nodes"
+    name, gains_by_splitting = "knapsack nodes", False
 
     @staticmethod
     def suits(problem: Problem) -> bool:
@@ -66,6 +66,6 @@ class KnapsackSearch:
         tally[LEAST_BOUND:] *= self._unit
         return int(outcome)
 
-    def moments(self) -> Array:
+    def root(self) -> tuple[Array, None]:
         x = self._vectors[1, kernel.RELAXED]
-        return np.minimum.outer(x, x)
+        return np.minimum.outer(x, x), None

@@ -4,7 +4,13 @@ from pyomo_lbb.search.method import Method
 from pyomo_lbb.search.methods.block_tree import BlockTree
 from pyomo_lbb.search.methods.checked_tree import CheckedTree
 from pyomo_lbb.search.methods.cycle_tree import CycleTree
-from pyomo_lbb.search.methods.depth_first import ByChoices, ByConflicts, ByConvexQPs, ByKnapsack
+from pyomo_lbb.search.methods.depth_first import (
+    ByChoices,
+    ByConflicts,
+    ByConvexQPs,
+    ByKnapsack,
+    ByPrices,
+)
 from pyomo_lbb.search.methods.dnn_tree import DNNTree
 from pyomo_lbb.search.methods.elimination import Elimination
 from pyomo_lbb.search.methods.enumeration import WholeEnumeration
@@ -18,7 +24,7 @@ from pyomo_lbb.search.methods.highs import (
 )
 from pyomo_lbb.search.methods.large_assignment import FactorExchanges, GilmoreLawler
 from pyomo_lbb.search.methods.local_search import ByAnnealing, ByExchanges, ByPaths, ByTabu
-from pyomo_lbb.search.methods.neighbourhoods import Neighbourhoods
+from pyomo_lbb.search.methods.neighbourhoods import DepthFirstNearby, HighsNearby
 from pyomo_lbb.search.methods.outer_approximation import HighsOnTangents, TangentTree
 from pyomo_lbb.search.methods.rlt1_tree import RLT1Tree
 
@@ -28,6 +34,7 @@ METHODS: list[type[Method]] = [
     ByKnapsack,
     ByConflicts,
     ByChoices,
+    ByPrices,
     ByConvexQPs,
     CycleTree,
     RLT1Tree,
@@ -48,5 +55,6 @@ METHODS: list[type[Method]] = [
     ByExchanges,
     FactorExchanges,
     ByAnnealing,
-    Neighbourhoods,
+    DepthFirstNearby,
+    HighsNearby,
 ]

@@ -1,7 +1,10 @@
 """Branch and bound whose nodes are closed by a compiled depth-first search."""
 
+import numpy as np
+
+from pyomo_lbb.bounds.subproblems.assignment import Choices
 from pyomo_lbb.search.depth_first import CheapSearch
-from pyomo_lbb.search.depth_first.choices import ChoiceSearch
+from pyomo_lbb.search.depth_first.choices import ChoiceSearch, PricedSearch
 from pyomo_lbb.search.depth_first.conflicts import ConflictSearch
 from pyomo_lbb.search.depth_first.convex import ConvexSearch
 from pyomo_lbb.search.depth_first.knapsack import KnapsackSearch
@@ -39,6 +42,24 @@ class ByConflicts(_DepthFirstTree):
 
 class ByChoices(_DepthFirstTree):
     name, kind = "depth first on choices", ChoiceSearch
+
+    def can_run(self) -> bool:
+        return TreeMethod.can_run(self)
+
+    def memory(self) -> float:
+        """A binary may have its complement beside it."""
+        return 2 * super().memory()
+
+
+class ByPrices(ByChoices):
+    name, kind = "depth first on prices", PricedSearch
+
+    def can_run(self) -> bool:
+        """Without products in the costs, or without rows beside the choices, it is the same."""
+        problem, choices = self.problem, Choices(self.problem)
+        has_rows = len(choices.rows) < len(problem.lower) or choices.uses.max(initial=0) > 1
+        has_products = problem.Q.nnz > np.count_nonzero(problem.Q.diagonal())
+        return super().can_run() and bool(has_rows and has_products)
 
 
 class ByConvexQPs(_DepthFirstTree):

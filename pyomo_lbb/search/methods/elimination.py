@@ -13,7 +13,7 @@ import numpy as np
 from pyomo_lbb.model.problem import Problem
 from pyomo_lbb.search.method import Method
 from pyomo_lbb.search.methods.elimination_order import Scope, best_order
-from pyomo_lbb.search.state import SearchState
+from pyomo_lbb.search.state import Forecast, SearchState
 from pyomo_lbb.structure.symmetry import is_cut
 from pyomo_lbb.support.arrays import Array, entry_rows, row_entries
 from pyomo_lbb.support.rounding import EPS, is_whole
@@ -71,7 +71,7 @@ def _solve_if_narrow(search: SearchState) -> None:
         return
     order, entries = found
     work = _WORK_PER_BYTE * dtype.itemsize * entries + _WORK_PER_TABLE * (len(every) + len(order))
-    search.foretold_work = search.limits.work + work
+    search.forecast = Forecast(search.limits.work, work)
     search.limits.spend(_WORK_PER_TABLE * len(every))
     search.check_limits()
     if order and is_cut(problem):  # the last binary is in the largest tables

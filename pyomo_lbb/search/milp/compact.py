@@ -18,7 +18,7 @@ from pyomo_lbb.proof.certificate import Certificate
 from pyomo_lbb.relaxation.lifted import LiftedLP, build_lifted, own_rows
 from pyomo_lbb.relaxation.plan import plan_relaxation
 from pyomo_lbb.structure.network import Network, find_network
-from pyomo_lbb.structure.sides import signed_rows, weighted_sides
+from pyomo_lbb.structure.sides import weighted_sides
 from pyomo_lbb.structure.zero_products import are_zero
 from pyomo_lbb.support.arrays import (
     Array,
@@ -29,6 +29,7 @@ from pyomo_lbb.support.arrays import (
     pair_keys,
     power_of_two,
     row_magnitudes,
+    signed_rows,
 )
 
 #: An entry this small beside the terms that it was summed from is their rounding error.

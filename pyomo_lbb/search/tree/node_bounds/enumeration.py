@@ -23,15 +23,20 @@ class Enumeration:
 
     def __init__(self, method: Method) -> None:
         self._search = method.search
+        #: A try that fails is costly, so the next node must be clearly smaller.
+        self._failed_at = math.inf
 
     def bound(self, visit: Visit) -> None:
         restriction, search = visit.restriction, self._search
         problem = restriction.problem
         if problem.size > LEAF_SIZE or (len(problem.others) and problem.size > _LEAF_WITH_OTHERS):
             return
+        if problem.size >= self._failed_at and not has_few_points(problem):
+            return
         points = _points_of(problem)
         search.limits.spend(5e-4 + 1e-4 * problem.size)
         if points is None:
+            self._failed_at = min(self._failed_at, 0.8 * problem.size)
             return
         if len(problem.others):
             values = np.zeros(len(problem.others))

@@ -1,0 +1,128 @@
+"""A row such as ``x (a'u - b) >= 0`` needs no products: a big M switches it off as well.
+
+That takes one row in place of a variable and four rows for each product, and bounds pass through it
+directly. It is no step of the presolve that certificates record, since its LP can be weaker.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from pyomo_lbb.model.problem import Problem
+from pyomo_lbb.reductions.presolve import step
+from pyomo_lbb.reductions.presolve.step import Reduced
+from pyomo_lbb.reductions.recognized_products import recognized_products
+from pyomo_lbb.support.arrays import Array, Sparse, entry_rows, from_entries, signed_rows
+from pyomo_lbb.support.rounding import EPS
+
+
+class Cases(NamedTuple):
+    """Sides of rows as ``matrix v >= rhs``, for where the binary ``switch`` has ``value``."""
+
+    matrix: Sparse
+    rhs: Array
+    row: Array
+    switch: Array
+    value: Array
+    #: The most by which the bounds let each be missed.
+    miss: Array
+
+
+def with_big_ms(problem: Problem) -> Reduced | None:
+    """Without the products that cost nothing, and whose rows bind for one value of the binary."""
+    if not problem.size or len(problem.others) < 2:
+        return None
+    x, u, w, error = plain_products(problem)
+    doubt = abs(problem.others.columns[:, w - problem.size]) @ error
+    is_gone = problem.others.cost[w - problem.size] == 0
+    while is_gone.any():
+        x, u, w = x[is_gone], u[is_gone], w[is_gone]
+        cases, is_untouched, is_kept = switched_cases(problem, x, u, w)
+        is_kept[np.intersect1d(*(cases.row[cases.value == value] for value in (0, 1)))] = True
+        is_kept[cases.row[np.isinf(cases.miss)]] = True
+        if (is_gone := is_kept @ abs(problem.others.columns[:, w - problem.size]) == 0).all():
+            switched = _with_cases(problem, is_untouched, cases, doubt)
+            # The products are continuous, so they are solved for anyway.
+            return step.without_others(switched, w - problem.size, lambda _: 0.0, 0.0)
+    return None
+
+
+def plain_products(problem: Problem) -> tuple[Array, Array, Array, Array]:
+    """The places of binaries, amounts and products whose bounds say nothing, and their errors."""
+    x, u, w, error, _ = recognized_products(problem)
+    lp = problem.with_product_columns()
+    kept = ~problem.is_integer[w] & ~np.isin(u, w)
+    kept &= (lp.lower[w] <= lp.lower[u].clip(max=0)) & (lp.upper[w] >= lp.upper[u].clip(0))
+    return x[kept], u[kept], w[kept], error[kept]
+
+
+def switched_cases(problem: Problem, x: Array, u: Array, w: Array) -> tuple[Cases, Array, Array]:
+    """Also the rows without these products, and those that no one binary makes linear."""
+    uses, count = sp.csr_array(problem.others.columns[:, w - problem.size]), len(problem.lower)
+    first, last = np.full(count, problem.size), np.full(count, -1)
+    np.minimum.at(first, entry_rows(uses), x[uses.indices])
+    np.maximum.at(last, entry_rows(uses), x[uses.indices])
+    is_tangled = (last >= 0) & ((first < last) | problem.is_quadratic)
+    return _cases(problem, last, u, w), last < 0, is_tangled
+
+
+def _cases(problem: Problem, switches: Array, u: Array, w: Array) -> Cases:
+    """Those that the bounds do not imply. ``switches`` has each row's binary, or -1."""
+    lp, width = problem.with_product_columns(), len(problem.is_integer)
+    sides = np.c_[problem.lower, -problem.upper]
+    row, is_upper = np.nonzero(np.isfinite(sides) & (switches >= 0)[:, None])
+    rows = signed_rows(lp.matrix, row, 1 - 2.0 * is_upper)[:, :width]
+    is_switch = rows.indices == switches[row][entry_rows(rows)]
+    on_switch = np.bincount(entry_rows(rows), rows.data * is_switch, len(row))
+    rows.data[is_switch] = 0
+    stays = np.delete(np.arange(width), w)
+    when_off = from_entries(np.ones(len(stays)), stays, stays, (width, width))
+    when_on = when_off + from_entries(np.ones(len(w)), w, u, (width, width))
+    matrix = sp.vstack([rows @ when_off, rows @ when_on], format="csr")
+    matrix.eliminate_zeros()
+    rhs = np.r_[sides[row, is_upper], sides[row, is_upper] - on_switch]
+    miss = rhs - step.activity_range(matrix, lp.lower, lp.upper)[0]
+    kept = np.flatnonzero(miss > np.tile(_rounding(problem)[row], 2))
+    row, value = np.tile(row, 2)[kept], kept >= len(row)
+    return Cases(matrix[kept], rhs[kept], row, switches[row], value, miss[kept])
+
+
+def _rounding(problem: Problem) -> Array:
+    """How far the sums that are taken of each row can be off."""
+    lp = problem.with_product_columns()
+    reach = np.maximum(np.abs(lp.lower), np.abs(lp.upper))
+    is_exact = step.is_short(problem.lower) & step.is_short(problem.upper)
+    is_short = step.is_short(lp.lower) & step.is_short(lp.upper)
+    owner = entry_rows(lp.matrix)
+    is_exact[owner[~(step.is_short(lp.matrix.data) & is_short[lp.matrix.indices])]] = False
+    magnitude = abs(lp.matrix) @ np.where(np.isinf(reach), 0, reach) + lp.extent
+    return ~is_exact * 4 * (np.diff(lp.matrix.indptr) + 4) * EPS * magnitude
+
+
+def _with_cases(problem: Problem, is_untouched: Array, cases: Cases, doubt: Array) -> Problem:
+    """``doubt`` is what each row could gain from products that are not exact."""
+    size, count, rows = problem.size, len(cases.row), np.flatnonzero(is_untouched)
+    rounding = _rounding(problem)[cases.row]
+    big = cases.miss + rounding
+    switches = from_entries(
+        np.where(cases.value, -big, big), np.arange(count), cases.switch, cases.matrix.shape
+    )
+    added, kept = sp.csr_array(cases.matrix + switches), step.with_rows(problem, rows)
+    return replace(
+        kept,
+        A=sp.vstack([kept.A, added[:, :size]], format="csr"),
+        lower=np.r_[kept.lower, cases.rhs - big * cases.value],
+        upper=np.r_[kept.upper, np.full(count, np.inf)],
+        row_products=sp.vstack(
+            [kept.row_products, sp.csr_array((count, size * size))], format="csr"
+        ),
+        row_uncertainty=np.r_[
+            kept.row_uncertainty, (problem.row_margin + doubt)[cases.row] + rounding
+        ],
+        others=replace(
+            kept.others, columns=sp.vstack([kept.others.columns, added[:, size:]], format="csr")
+        ),
+        row_names=(*kept.row_names, *(problem.row_names[row] for row in cases.row.tolist())),
+    )
