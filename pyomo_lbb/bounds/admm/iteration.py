@@ -15,8 +15,7 @@ from pyomo_lbb.cuts.row_products import narrow_rows
 from pyomo_lbb.support.arrays import Array
 
 _RELAXATION, _SWEEPS = 1.6, 2
-#: Tracking misses the eigenvalues that new cuts turn positive, so a full decomposition follows
-#: them.
+#: New cuts turn eigenvalues positive within a few steps, so a full decomposition follows them.
 _FIRST_DECOMPOSITION, _STEPS_PER_DECOMPOSITION = 2, 5
 #: The first step size, over the ratio of the sizes of a point and of the cost.
 _FIRST_STEP = {"spins": 14.0, "binaries": 6.0}
@@ -56,7 +55,7 @@ class Estimate(NamedTuple):
 
 def work_per_step(size: int, entries: int) -> float:
     """With so many ``entries`` in the halfspaces, and with its share of their separation."""
-    return 3e-4 + 5e-8 * size**2 + 3e-11 * size**3 + 2e-8 * entries
+    return 2e-4 + 3.5e-8 * size**2 + 2.5e-11 * size**3 + 2e-8 * entries
 
 
 class Iteration:
@@ -103,9 +102,7 @@ class Iteration:
         fixed = self._cost, *self._box, space.order, space.one, _RELAXATION, *self._halfspaces
         for step in range(steps):
             if self.is_semidefinite:
-                cone.project(
-                    M, X, may_track=step % _STEPS_PER_DECOMPOSITION != _FIRST_DECOMPOSITION
-                )
+                cone.project(M, X, is_exact=step % _STEPS_PER_DECOMPOSITION == _FIRST_DECOMPOSITION)
             else:
                 X[:] = cone.within_subspace(M)
             self.X[area:] = self.M[area:]

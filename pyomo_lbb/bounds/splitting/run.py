@@ -40,7 +40,7 @@ def doubt_share(order: int) -> float:
 def work_per_step(layout: Layout, step: PlainStep) -> float:
     order, definitions = layout.order, layout.definitions
     if isinstance(step, SemidefiniteStep):
-        return 1e-4 + 3e-8 * order**2 + 4e-11 * order**3
+        return 1e-4 + 1.2e-8 * order**2 + 3e-11 * order**3
     if type(step) is PlainStep:
         return 6e-5 + order**2 * (4e-9 + 4e-11 * definitions)
     return 2e-5 + order**2 * 1e-9 + 2e-9 * order * definitions

@@ -11,13 +11,13 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
+from pyomo_lbb.bounds.spectrum import Spectrum
 from pyomo_lbb.bounds.splitting.lifting import FREE, ZERO, Lifting
 from pyomo_lbb.bounds.splitting.subspace import NullBasis
 from pyomo_lbb.support.arrays import Array
 
 _CACHE_LINE = 64
-#: Below this share of positive eigenvalues, it pays to compute only those.
-_LOW_RANK = 0.25
+_STEPS_PER_DECOMPOSITION = 10
 
 
 class PlainStep:
@@ -96,35 +96,42 @@ class SemidefiniteStep(PlainStep):
 
     def __init__(self, lifting: Lifting, dtype: type) -> None:
         super().__init__(lifting, dtype)
-        used = lifting.layout.used
-        self._basis = NullBasis(lifting.subspace.rows[:, :used], lifting.layout.order, dtype)
-        self._reduced_cost = self._basis.reduced(self.cost)
-        self._all, self._some = scipy.linalg.get_lapack_funcs(("syevd", "syevr"), dtype=dtype)
-        self._rank = self._basis.dimension
+        self._used = used = lifting.layout.used
+        self._basis = NullBasis(lifting.subspace.rows[:, :used], dtype)
+        (self._syevd,) = scipy.linalg.get_lapack_funcs(("syevd",), dtype=dtype)
+        self._projected = np.zeros((used, used), dtype)
+        #: The steps so far, the next that decomposes its matrix, and the last of this batch.
+        self._count = self._next = self._last = 0
+
+    def advance(
+        self, state: Array, anchor: Array, image: Array, sigma: float, done: int, count: int
+    ) -> None:
+        self._last = self._count + count
+        super().advance(state, anchor, image, sigma, done, count)
 
     def factor(self, V: Array, sigma: float) -> Array:
-        values, vectors, _ = self._all(self._reduced(2 * self.entrywise(V) - V, sigma))
-        return self._basis.times(vectors[:, values < 0] * np.sqrt(-values[values < 0] / sigma))
+        """The last step has decomposed twice the matrix that ``V`` leads to."""
+        root = self._spectrum.root(-1) / math.sqrt(2 * sigma)
+        return np.pad(root, ((0, len(V) - len(root)), (0, 0)))
 
     def _image(self, V: Array, sigma: float) -> Array:
-        R = self.entrywise(V)
-        R *= 2
-        R -= V
-        values, vectors = self._positive_part(self._reduced(R, sigma))
-        self._rank = len(values)
-        root = self._basis.times(vectors * np.sqrt(2 * values))
-        return np.subtract(root @ root.T, R, out=R)
-
-    def _reduced(self, R: Array, sigma: float) -> Array:
-        return (self._basis.reduced(R) - sigma * self._reduced_cost).T
-
-    def _positive_part(self, matrix: Array) -> tuple[Array, Array]:
-        if self._rank < _LOW_RANK * len(matrix):
-            values, vectors, count, _, failure = self._some(matrix, range="V", vl=0, vu=1e30)
-            if not failure:
-                return values[:count].clip(0), vectors[:, :count]
-        values, vectors, _ = self._all(matrix, overwrite_a=True)
-        return values[values > 0], vectors[:, values > 0]
+        image, inside = self.entrywise(V), np.s_[: self._used, : self._used]
+        image *= -2
+        image += V
+        M = self.cost[inside] * (-2 * sigma)
+        M -= 2 * image[inside]
+        if self._count in (self._next, self._last):
+            values, vectors, _ = self._syevd(self._basis.reduced(M).T, overwrite_a=True)
+            self._spectrum = Spectrum(values, self._basis.times(vectors))
+            root = self._spectrum.root()
+            np.matmul(root, root.T, out=self._projected)
+            # The first steps move far.
+            self._next = self._count + min(self._count + 2, _STEPS_PER_DECOMPOSITION)
+        else:
+            self._spectrum.project_nearby(M, self._projected)
+        self._count += 1
+        image[inside] += self._projected
+        return image
 
 
 def aligned_zeros(shape: tuple[int, ...], dtype: Any) -> Array:

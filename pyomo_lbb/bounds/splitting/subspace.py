@@ -48,17 +48,16 @@ class NullBasis:
     """Orthonormal columns ``B`` that span the null space of independent rows. It is never formed.
 
     Householder's QR gives ``B = [0; I] - Y K``, where Y and K have the rank of the rows (Schreiber
-    and Van Loan, 1989). So a product with a square matrix costs its area times that rank. Only the
-    first ``used`` of the ``order`` entries take part.
+    and Van Loan, 1989). So a product with a square matrix costs its area times that rank.
     """
 
-    def __init__(self, rows: Sparse, order: int, dtype: type) -> None:
+    def __init__(self, rows: Sparse, dtype: type) -> None:
         (count, used), Y, K = rows.shape, np.zeros(rows.shape[::-1]), np.zeros((0, rows.shape[1]))
         if count:
             reflectors, triangle, _ = scipy.linalg.lapack.dgeqrt(count, rows.T.toarray())
             Y = np.tril(reflectors, -1) + np.eye(used, count)
             K = np.triu(triangle) @ Y[count:].T
-        self._Y: Array = np.pad(Y, ((0, order - used), (0, 0))).astype(dtype)
+        self._Y: Array = Y.astype(dtype)
         self._K: Array = K.astype(dtype)
         self._inside, self.dimension = slice(count, used), used - count
 

@@ -9,6 +9,8 @@ from pyomo_lbb.bounds.splitting.lifting import Lifting
 from pyomo_lbb.search.tree.restriction import Restriction
 from pyomo_lbb.support.arrays import Array, from_entries, locate
 
+_LEAST_VARIANCE = 1e-3
+
 
 @dataclass(frozen=True, eq=False)
 class WarmStart:
@@ -42,8 +44,22 @@ class WarmStart:
         pick = from_entries(ratio, child, parent, shape)
         weights = np.r_[1 / ratio, np.full(len(merged), 1 / lifting.one)]
         merge = from_entries(weights, np.r_[child, 0 * merged], np.r_[parent, merged], shape)
-        W, Z = pick @ (pick @ self.start.W).T, merge @ (merge @ self.start.Z).T
+        W = self.start.W
+        for j in merged if self.relaxation == "dnn" else ():
+            W = _conditioned(W, j, self.scales[0])
+        W, Z = pick @ (pick @ W).T, merge @ (merge @ self.start.Z).T
         return Iterate((W + W.T) / 2, (Z + Z.T) / 2, self.start.sigma, self.start.unit)
+
+
+def _conditioned(W: Array, j: int, one: float) -> Array:
+    """The moments given that entry j is 1, as for a normal distribution. They stay semidefinite."""
+    mean = W[0] / one
+    covariance = W[j] - mean[j] * mean
+    if not covariance[j] > _LEAST_VARIANCE:
+        return W
+    new = mean + covariance * (1 - mean[j]) / covariance[j]
+    gained, lost = np.array([new]), np.array([mean, covariance / np.sqrt(covariance[j])])
+    return W + (gained.T @ gained - lost.T @ lost).astype(W.dtype)
 
 
 def _entries(lifting: Lifting, restriction: Restriction) -> tuple[Array, Array]:
