@@ -1,7 +1,7 @@
 """Badly scaled random models against exact arithmetic: ``scaling.py [MODELS [FIRST_SEED]]``.
 
 One in ten has convex terms, free integers or functions. Each is solved and bounded, and one in
-seven is also transformed, which takes the longest.
+seven is also transformed and solved with a proof, which takes the longest.
 """
 
 import sys
@@ -36,12 +36,13 @@ if __name__ == "__main__":
                 counts += found
                 wrong += faults
                 print(*faults, sep="\n", end=".\n" if faults else ".", file=sys.stderr, flush=True)
-    for label, counts in zip(("Products of binaries", "Curves and functions"), totals):
+    labels = "Products of binaries", "Curves and functions"
+    for label, module, counts in zip(labels, (differential, curved), totals):
         kinds = ", ".join(
             f"{counts[kind]} {kind}" for kind in ("finite", "infeasible", "unbounded")
         )
         print(f"\n{label}: {kinds}\n")
         outcomes = "right", "no answer", "wrong"
-        rows = [(r, *(counts[f"{r}: {o}"] for o in outcomes)) for r in differential.ROUTES]
+        rows = [(r, *(counts[f"{r}: {o}"] for o in outcomes)) for r in module.ROUTES]
         print_table(("Route", *outcomes), rows)
     sys.exit(f"{len(wrong)} answers are wrong." if wrong else None)

@@ -118,7 +118,11 @@ def bound(
 
 
 def verify(
-    problem: Any, certificate: Certificate, *, variables: Any = None, points: Any = None
+    problem: Any,
+    certificate: Certificate | str | os.PathLike[str],
+    *,
+    variables: Any = None,
+    points: Any = None,
 ) -> float:
     """The bound that ``certificate`` proves for ``problem``, with an allowance for rounding.
 
@@ -126,13 +130,28 @@ def verify(
     A proof of infeasibility gives ``inf`` for a minimisation and ``-inf`` for a maximisation.
     ``variables`` and ``points`` repeat what :func:`bound` was given.
 
+    ``certificate`` can also be the path of a saved one, or of the proof that :func:`solve` wrote.
+    The point in such a proof is checked against the rows too.
+
     Raises
     ------
     ModelError
-        If the shapes show that the certificate is for another problem.
+        If the shapes, a step or the point show that it is for another problem.
+    FormatError
+        If the file is damaged.
     """
+    from pyomo_lbb.proof.certificate import Certificate
+    from pyomo_lbb.proof.search_proof import check_proof, is_search_proof
     from pyomo_lbb.proof.verify import proved_bound
 
+    if isinstance(certificate, str | os.PathLike):
+        if is_search_proof(certificate):
+            if variables is not None or points is not None:
+                raise OptionError(
+                    "The proof of a search takes no variables or points. Leave them out."
+                )
+            return check_proof(_as_solved(problem, needs_objective=False), certificate).bound
+        certificate = Certificate.load(certificate)
     problem, _, points = _read(problem, variables, None, points)
     return proved_bound(problem, certificate, points)
 
@@ -152,6 +171,8 @@ def solve(
     progress: bool = False,
     callback: Callable[[Progress], Any] | None = None,
     executor: Executor | None = None,
+    proof: str | os.PathLike[str] | None = None,
+    solutions: int | None = None,
 ) -> SolveResult:
     """Find an optimum and prove it. At a limit or Ctrl-C, return the best solution and a bound.
 
@@ -178,6 +199,12 @@ def solve(
     executor
         Any ``concurrent.futures.Executor``, such as ``dask.distributed.Client().get_executor()``,
         to search subtrees instead of those processes. ``threads`` is then its number of workers.
+    proof
+        A file to write, from which :func:`verify` recomputes the bound. Only methods that can
+        justify their steps then prove bounds.
+    solutions
+        Find so many best points, which differ in their integers. They are the result's
+        ``solutions``.
     max_memory, progress, callback
         As for :func:`bound`.
 
@@ -189,10 +216,9 @@ def solve(
     (-2.0, -2.0, [0.0, 1.0, 0.0])
     """
     limits = _limits(time_limit, callback)
-    from pyomo_lbb.model.bqp import BQP, problem_of
-    from pyomo_lbb.modeling.reading import extract
     from pyomo_lbb.modeling.solutions import unread_result
     from pyomo_lbb.search.dispatch import compute_optimum
+    from pyomo_lbb.search.drafts import write_empty_proof
     from pyomo_lbb.search.settings import Settings
 
     settings = Settings(
@@ -204,14 +230,14 @@ def solve(
         max_node_memory=max_node_memory,
         threads=threads,
         executor=executor,
+        proof=proof,
+        solutions=solutions,
     )
-    if isinstance(problem, BQP):
-        problem = problem_of(problem)
-    else:
-        try:
-            problem = extract(problem, check_time=limits.check_overrun).problem
-        except Stop as stop:
-            return unread_result(problem, stop.status, limits.seconds)
+    try:
+        problem = _as_solved(problem, check_time=limits.check_overrun)
+    except Stop as stop:
+        write_empty_proof(proof)
+        return unread_result(problem, stop.status, limits.seconds)
     with limits.running(problem.name if progress else None):
         return compute_optimum(problem, settings, limits, warm_start)[0]
 
@@ -249,6 +275,13 @@ def _limits(time_limit: float | None, callback: Any) -> Limits:
     check_range("time_limit", time_limit, 0, optional=True)
     check_callback(callback)
     return Limits(time_limit, callback)
+
+
+def _as_solved(given: Any, **options: Any) -> Problem:
+    from pyomo_lbb.model.bqp import BQP, problem_of
+    from pyomo_lbb.modeling.reading import extract
+
+    return problem_of(given) if isinstance(given, BQP) else extract(given, **options).problem
 
 
 def _read(

@@ -9,16 +9,18 @@ import json
 import math
 import random
 import sys
+import tempfile
 import warnings
 from collections import Counter
 from dataclasses import dataclass, field
 from fractions import Fraction
+from pathlib import Path
 
 import pyomo.environ as pyo
 
 import pyomo_lbb as lbb
 
-ROUTES = ("solve", "bound", "relax", "reformulate")
+ROUTES = ("solve", "bound", "proof", "relax", "reformulate")
 
 
 @dataclass
@@ -298,6 +300,8 @@ def judge(case, least, route, seed=0):
     try:
         if route == "bound":
             return _judge_bound(case, model, least, resolution, seed)
+        if route == "proof":
+            return _judge_proof(case, model, least, resolution)
         if route != "solve":
             options = {"keep_integrality": True} if route == "relax" else {}
             pyo.TransformationFactory(f"lbb.{route}").apply_to(model, **options)
@@ -325,6 +329,26 @@ def judge(case, least, route, seed=0):
     if not abs(case.sign * result.objective - least) <= allowed:
         return f"optimal at {result.objective}, but it is {float(least)}"
     return "right"
+
+
+def _judge_proof(case, model, least, resolution):
+    """The file must prove what the result says, and no more than is true."""
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "search.proof")
+        result = lbb.solve(model, 20, max_nodes=case.max_nodes, threads=1, proof=path)
+        try:
+            proved = case.sign * lbb.verify(model, path)
+        except lbb.LBBError as error:
+            return f"its own proof is refused: {error}"
+    if proved > least + resolution:
+        return f"the proof shows {proved}, past {float(least)}"
+    if proved < case.sign * result.bound - resolution:
+        return f"the proof shows {proved}, short of the reported {result.bound}"
+    if result.status == "unbounded":
+        return "right" if least == -math.inf else f"unbounded, but it is {float(least)}"
+    if result.x is not None and (complaint := _judge_point(case, result, least, resolution)):
+        return complaint
+    return "right" if result.status in ("optimal", "infeasible") else "no answer"
 
 
 def _judge_point(case, result, least, resolution):
@@ -367,6 +391,10 @@ def survey(seeds, routes=ROUTES, make=draw):
             "infeasible" if least == math.inf else "unbounded" if least == -math.inf else "finite"
         ] += 1
         for route in routes:
+            if route == "proof" and (
+                case.has_wide_integer or case.bounds[case.integers - 1] != (0, 1)
+            ):
+                continue  # no proof covers a general integer
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", lbb.LBBWarning)
                 outcome = judge(case, least, route, seed)

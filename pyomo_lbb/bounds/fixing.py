@@ -34,6 +34,19 @@ def bounds_given_each(problem: Problem, certificate: Certificate) -> Array:
     return conditional_bounds(identity, completed, proved)
 
 
+def conditional_weights(identity: Identity, certificate: Certificate) -> Array:
+    """Column j weighs the rows once ``x_j = 1``, as the check of a proof wants it."""
+    reduced = identity.linear - (certificate.y - identity.start.y) @ identity.problem.A
+    return identity.subproblems.quick_columns(_costs_given_each(identity, reduced))
+
+
+def _costs_given_each(identity: Identity, reduced: Array) -> Array:
+    """With ``x_j = 1``, each other binary also pays for its product with j."""
+    costs = identity.R + identity.R.T
+    costs += reduced[:, None]
+    return costs
+
+
 def conditional_bounds(identity: Identity, certificate: Certificate, proved: float) -> Array:
     """Row v holds, for each j, a bound on the minimum where ``x_j = v``.
 
@@ -45,9 +58,7 @@ def conditional_bounds(identity: Identity, certificate: Certificate, proved: flo
     others = least_cost_of_others(problem, 1, certificate.y)
     on_box = np.minimum(reduced, 0).sum()
     own = identity.constant + weighted_sides(problem, y[:, None])[0] + others + on_box
-    # With x_j = 1, each other binary also pays for its product with j.
-    costs = identity.R + identity.R.T
-    costs += reduced[:, None]
+    costs = _costs_given_each(identity, reduced)
     Y = subproblems.quick_columns(costs)
     taken = A.T @ Y
     costs -= taken

@@ -20,10 +20,12 @@ import pyomo_lbb as lbb
 from pyomo_lbb.errors import printable
 from pyomo_lbb.model.bqp import problem_of
 from pyomo_lbb.modeling.model_files import check_model_path, write_model
+from pyomo_lbb.proof.search_proof import check_proof, is_search_proof
 from pyomo_lbb.support import compiler
 from pyomo_lbb.support.checks import check_counts
 from pyomo_lbb.support.files import check_writable
 from pyomo_lbb.support.kernels import is_compiler_on
+from pyomo_lbb.support.progress import relative_gap
 from pyomo_lbb.support.terminal import bound_text
 
 
@@ -58,29 +60,52 @@ def bound(options: Namespace) -> Report:
 
 def verify(options: Namespace) -> Report:
     problem = lbb.read(options.file, options.format)
-    value = lbb.verify(problem, lbb.Certificate.load(options.certificate))
+    objective, is_search = None, is_search_proof(options.certificate)
+    if is_search:
+        value, objective = check_proof(problem_of(problem), options.certificate)
+    else:
+        value = lbb.verify(problem, options.certificate)
     if value == problem_of(problem).report(-math.inf):
         raise lbb.ModelError(
             f"{options.certificate} proves no bound for {options.file}. Check that they belong "
             "together."
         )
     fields = {"value": value, "status": "infeasible" if math.isinf(value) else "proved"}
-    return _report(problem, fields, [_bound_line(problem, value), "proved by the certificate"])
+    lines = [
+        _bound_line(problem, value),
+        f"proved by the {'search' if is_search else 'certificate'}",
+    ]
+    if objective is not None:
+        fields |= {"objective": objective, "gap": relative_gap(objective, value)}
+        lines.append(
+            f"its point is feasible, with objective {objective:.12g}, gap {fields['gap']:.4%}"
+        )
+    return _report(problem, fields, lines)
 
 
 def solve(options: Namespace) -> Report:
+    _check_outputs(options, "proof")
     problem = lbb.read(options.file, options.format)
     given = _given(options, "time_limit", "rel_gap", "abs_gap", "engine", "threads", "max_memory")
+    given |= _given(options, "proof", "solutions")
     result = lbb.solve(problem, progress=sys.stderr.isatty(), **given)
     names = "status", "objective", "bound", "gap", "engine", "nodes", "seconds"
-    fields = {name: getattr(result, name) for name in names} | {"solution": None}
+    fields = {name: getattr(result, name) for name in names}
     lines = [f"{result.status} after {result.seconds:.2f} s and {result.nodes} node(s)"]
     lines.append(_bound_line(problem, result.bound))
-    if result.x is not None:
-        fields["solution"] = values = dict(zip(result.names, result.x.tolist()))
+    found: list[dict[str, Any]] = []
+    for solution in result.solutions:
+        values = dict(zip(result.names, solution.x.tolist()))
         nonzero = (name if v == 1 else f"{name}={v:.10g}" for name, v in values.items() if v)
-        lines.append(f"objective {result.objective:.12g}, gap {result.gap:.4%}")
+        rank = f"solution {len(found) + 1}" if found else f"gap {result.gap:.4%}"
+        lines.append(f"objective {solution.objective:.12g}, {rank}")
         lines.append(f"nonzero: {' '.join(nonzero) or 'none'}")
+        found.append({"objective": solution.objective, "solution": values})
+    fields["solution"] = found[0]["solution"] if found else None
+    if options.solutions is not None:
+        fields["solutions"] = found
+    if options.proof is not None:
+        lines.append(f"proof saved to {options.proof}")
     return _report(problem, fields, lines)
 
 

@@ -9,7 +9,7 @@ from pyomo_lbb.support.version import VERSION
 
 _COMMANDS = {
     "bound": ("Prove a bound on the optimum.", "nug12.dat --method dnn --certificate proof.npz"),
-    "verify": ("Recompute the bound that a certificate proves.", "nug12.dat proof.npz"),
+    "verify": ("Recompute the bound that a certificate or a proof shows.", "nug12.dat proof.npz"),
     "solve": ("Find the optimum and prove it.", "g05_60.0 --format maxcut --time-limit 60"),
     "relax": ("Write a relaxation as an LP or MPS file.", "nug12.dat --method rlt1 -o rlt1.lp"),
     "linearize": ("Find linear costs that equal the objective, or a witness.", "grid.qplib --json"),
@@ -69,13 +69,19 @@ def _bound(add: Any) -> None:
 
 
 def _verify(add: Any) -> None:
-    add("certificate", metavar="CERTIFICATE", help="a file from 'bound --certificate'")
+    add(
+        "certificate",
+        metavar="CERTIFICATE",
+        help="a file from 'bound --certificate' or 'solve --proof'",
+    )
 
 
 def _solve(add: Any) -> None:
     add("--rel-gap", type=float, metavar="G", help="stop at this gap, such as 0.01 for 1%%")
     add("--abs-gap", type=float, metavar="G", default=0.0, help="stop at this absolute gap")
     add("--engine", choices=SOLVE_ENGINES, default="auto", help="default: auto")
+    add("--proof", metavar="PATH", help="save the search's proof, for the command verify")
+    add("--solutions", type=int, metavar="K", help="find the K best points")
     _resources(add)
 
 

@@ -12,6 +12,9 @@ from pyomo.core.base.label import NumericLabeler
 from pyomo.core.base.PyomoModel import ModelSolution, ModelSolutions
 from pyomo.core.expr.symbol_map import SymbolMap
 from pyomo.core.staleflag import StaleFlagManager
+from pyomo.opt import Solution, SolutionStatus
+
+from pyomo_lbb.errors import OptionError
 
 
 class Loader(SolutionLoader):
@@ -23,15 +26,37 @@ class Loader(SolutionLoader):
         self,
         model: Any,
         variables: Sequence[Any] = (),
-        values: Sequence[float] | None = None,
+        points: Sequence[Sequence[float]] = (),
         constraints: Sequence[Any] = (),
         duals: Callable[[], tuple[Any, Any]] | None = None,
     ) -> None:
-        self._pyomo_model, self._variables, self._values = model, variables, values
+        self._pyomo_model, self._variables, self._points = model, variables, points
         self._constraints, self._duals = constraints, duals
+        self._solution_id: int | None = None
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Earlier releases kept the values of one point."""
+        if "_values" in state:
+            values = state.pop("_values")
+            state |= {"_points": [] if values is None else [values], "_solution_id": None}
+        self.__dict__.update(state)
 
     def get_number_of_solutions(self) -> int:
-        return int(self._values is not None)
+        return len(self._points)
+
+    def get_solution_ids(self) -> list[Any]:
+        """Several are numbered from the best. None, which is Pyomo's default, is the best too."""
+        return (
+            list(range(len(self._points))) if len(self._points) > 1 else super().get_solution_ids()
+        )
+
+    def _set_solution_id(self, solution_id: Any) -> Any:
+        if solution_id is not None and solution_id not in range(len(self._points)):
+            raise OptionError(
+                f"There is no solution {solution_id!r}. Choose from {self.get_solution_ids()}."
+            )
+        before, self._solution_id = self._solution_id, solution_id
+        return before
 
     def get_vars(self, vars_to_load: Sequence[Any] | None = None) -> ComponentMap:
         values = ComponentMap(self._pairs())
@@ -68,23 +93,30 @@ class Loader(SolutionLoader):
     def register(self, solution: Any) -> None:
         """``pyomo solve`` saves only what is in ``model.solutions``."""
         solutions = getattr(self._pyomo_model, "solutions", None)
-        if isinstance(solutions, ModelSolutions):
-            solutions.clear()
+        if not isinstance(solutions, ModelSolutions):
+            return
+        solutions.clear()
+        for number in self.get_solution_ids():
             # Pyomo's own way there goes by a label for each variable, which takes far longer.
             entry = ModelSolution()
-            entry.status, entry.gap = solution.status, solution.gap
-            with PauseGC():
+            entry.status = SolutionStatus.feasible if number else solution.status
+            entry.gap = None if number else solution.gap
+            with PauseGC(), self.solution(number):
                 for kind, items in zip(("variable", "constraint"), self._entries()):
                     entry._entry[kind] = {id(item[0]): item for item in items}
             solutions.solutions.append(entry)
 
     def insert(self, legacy: Any, solution: Any) -> None:
         """Into legacy results, for a later ``model.solutions.load_from``."""
-        symbols = solution.symbol_map = SymbolMap(NumericLabeler("x"))
-        for table, items in zip((solution.variable, solution.constraint), self._entries()):
-            for component, entry in items:
-                table[symbols.getSymbol(component)] = entry
-        legacy.solution.insert(solution)
+        symbols = SymbolMap(NumericLabeler("x"))
+        for number in self.get_solution_ids():
+            own = Solution() if number else solution
+            own.symbol_map, own.status = symbols, SolutionStatus.feasible if number else own.status
+            with self.solution(number):
+                for table, items in zip((own.variable, own.constraint), self._entries()):
+                    for component, entry in items:
+                        table[symbols.getSymbol(component)] = entry
+            legacy.solution.insert(own)
         legacy._smap_id, legacy._smap = id(symbols), symbols
 
     def _entries(self) -> tuple[list[Any], list[Any]]:
@@ -101,6 +133,6 @@ class Loader(SolutionLoader):
         return self._duals is not None and isinstance(suffix, Suffix) and suffix.import_enabled()
 
     def _pairs(self) -> Any:
-        if self._values is None:
+        if not self._points:
             raise NoSolutionError
-        return zip(self._variables, self._values)
+        return zip(self._variables, self._points[self._solution_id or 0])

@@ -3,6 +3,7 @@
 import datetime
 import inspect
 import logging
+import os
 from typing import Any
 
 from pyomo.common.config import (
@@ -49,6 +50,10 @@ CONFIG.declare(
 CONFIG.declare(
     "executor", ConfigValue(None, None, "A ``concurrent.futures.Executor`` that searches subtrees.")
 )
+CONFIG.declare(
+    "proof", ConfigValue(None, os.fspath, "A file to write, which ``lbb.verify`` checks.")
+)
+CONFIG.declare("solutions", ConfigValue(None, PositiveInt, "Find so many best points."))
 
 _CONDITIONS = {
     "optimal": TerminationCondition.convergenceCriteriaSatisfied,
@@ -110,6 +115,7 @@ class Solver(Persistent):
             results.solution_status = (
                 SolutionStatus.optimal if is_optimal else SolutionStatus.feasible
             )
+        info.objectives = [solution.objective for solution in result.solutions]
         info.status, info.nodes, info.engine = str(result.status), result.nodes, result.engine
         info.reductions, info.violation = result.reductions, outcome.violation
         results.timing_info.wall_time = limits.seconds

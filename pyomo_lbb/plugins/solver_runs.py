@@ -17,12 +17,22 @@ from pyomo_lbb.modeling.solutions import duals_of_lp, point_of, start_of, unread
 from pyomo_lbb.plugins.solution_loading import Loader
 from pyomo_lbb.plugins.solver_log import SolverLog
 from pyomo_lbb.search import dispatch
+from pyomo_lbb.search.drafts import write_empty_proof
 from pyomo_lbb.search.settings import Settings
 from pyomo_lbb.search.solve_result import SolveResult
 from pyomo_lbb.support.limits import Limits, Stop
 from pyomo_lbb.support.memory import default_limit
 
-_PASSED_ON = ("rel_gap", "engine", "max_nodes", "max_node_memory", "threads", "executor")
+_PASSED_ON = (
+    "rel_gap",
+    "engine",
+    "max_nodes",
+    "max_node_memory",
+    "threads",
+    "executor",
+    "proof",
+    "solutions",
+)
 
 
 class Outcome(NamedTuple):
@@ -49,7 +59,8 @@ def run(
     given, most = {name: config[name] for name in _PASSED_ON}, config.max_memory or default_limit()
     settings = Settings(**given, abs_gap=config.abs_gap or 0.0, max_memory=most)
     with _timed(timer, "relaxation"), limits.running():
-        relaxed = solve_relaxed(model, settings, limits, selection)
+        is_proving = settings.proof is not None
+        relaxed = None if is_proving else solve_relaxed(model, settings, limits, selection)
     if relaxed:
         return _relaxed_outcome(model, config, relaxed)
     try:
@@ -63,6 +74,7 @@ def run(
             )
     except Stop as stop:
         log = SolverLog(config.tee, f"the time ran out while {quoted(model.name)} was read")
+        write_empty_proof(settings.proof)
         result = unread_result(model, stop.status, limits.seconds)
         return Outcome(result, Loader(model), log.finish(result, []), {})
     log = SolverLog(config.tee, str(source.problem))
@@ -76,7 +88,9 @@ def run(
         values = memory.incumbent = values_of(model, source, result.x)
         is_lp = result.status == "optimal" and not source.problem.is_integer.any()
         duals = cache(partial(duals_of_lp, source, len(values))) if is_lp else None
-        loader = Loader(model, list(values), list(values.values()), source.constraints, duals)
+        unused = list(values.values())[len(result.x) :]
+        points = [solution.x.tolist() + unused for solution in result.solutions]
+        loader = Loader(model, list(values), points, source.constraints, duals)
         if not is_lp:
             _warn_of_empty_suffixes(model)
     text = log.finish(result, statistics.lines())
@@ -96,7 +110,7 @@ def _relaxed_outcome(model: Any, config: Any, relaxed: RelaxedSolution) -> Outco
         if violation is None
         else [f"The point keeps its bounds, and misses no row by more than {violation:.1e}."]
     )
-    values = None if result.x is None else result.x.tolist()
+    values = [] if result.x is None else [result.x.tolist()]
     both = None if duals is None else lambda: (duals, reduced_costs)
     loader = Loader(model, linear.variables, values, linear.constraints, both)
     counts = {"constraints": rows, "variables": columns, "continuous_variables": columns}

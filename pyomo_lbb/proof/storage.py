@@ -39,16 +39,24 @@ def save(fields: dict[str, Any], path: str | os.PathLike[str]) -> None:
     if steps:
         arrays["reductions"] = np.array([name for name, _ in steps], str)
         arrays.update({f"reductions.{k}": np.asarray(step[1]) for k, step in enumerate(steps)})
-    arrays.update(infeasible=bool(fields["infeasible"]), y=np.asarray(fields["y"], float))
+    arrays.update(arrays_of(fields), infeasible=bool(fields["infeasible"]))
+    with replacing(path) as scratch, scratch.open("wb") as file:
+        np.savez_compressed(file, **arrays)
+
+
+def arrays_of(fields: dict[str, Any]) -> dict[str, Any]:
+    """The weights of a certificate, by the names under which they are stored."""
+    arrays: dict[str, Any] = {"y": np.asarray(fields["y"], float)}
     for name in MATRICES:
         matrix = fields[name]
         if sp.issparse(matrix):
             entries = sp.coo_array(matrix, dtype=float)
-            arrays.update({f"{name}.{part}": getattr(entries, part) for part in _SPARSE_PARTS})
+            arrays.update(
+                {f"{name}.{part}": np.asarray(getattr(entries, part)) for part in _SPARSE_PARTS}
+            )
         elif matrix is not None:
             arrays[name] = np.asarray(matrix, float)
-    with replacing(path) as scratch, scratch.open("wb") as file:
-        np.savez_compressed(file, **arrays)
+    return arrays
 
 
 def load(path: str | os.PathLike[str]) -> dict[str, Any]:
@@ -61,7 +69,7 @@ def load(path: str | os.PathLike[str]) -> dict[str, Any]:
                 f"{path}: has certificate format {version}, but this release reads up to "
                 f"{VERSION}. Upgrade pyomo_lbb."
             )
-        matrices = {name: _matrix(arrays, name) for name in MATRICES}
+        matrices = {name: matrix_of(arrays, name) for name in MATRICES}
         names = enumerate(arrays["reductions"].tolist() if "reductions" in arrays else ())
         matrices["reductions"] = tuple((str(name), arrays[f"reductions.{k}"]) for k, name in names)
         return {"y": arrays["y"], "infeasible": bool(arrays["infeasible"]), **matrices}
@@ -98,7 +106,7 @@ def _read_arrays(path: str | os.PathLike[str]) -> dict[str, Array]:
     return arrays
 
 
-def _matrix(arrays: dict[str, Array], name: str) -> Any:
+def matrix_of(arrays: dict[str, Array], name: str) -> Any:
     if f"{name}.shape" not in arrays:
         return arrays.get(name)
     shape, row, col, data = (arrays[f"{name}.{part}"] for part in _SPARSE_PARTS)

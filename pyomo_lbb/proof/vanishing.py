@@ -18,13 +18,13 @@ _MAX_WORK = 4_000_000_000
 def least_on_feasible_set(problem: Problem, M: Any, points: Array | None) -> float:
     """The least ``x'Mx`` over ``points``, or over all that satisfy the rows in binaries alone."""
     least = math.inf
-    for batch in _feasible_batches(problem) if points is None else [points]:
+    for batch in feasible_batches(problem, _MAX_WORK) if points is None else [points]:
         values = ((batch.astype(float) @ M) * batch).sum(axis=1)
         least = min(least, values.min(initial=math.inf) if np.isfinite(values).all() else -math.inf)
     return least
 
 
-def _feasible_batches(problem: Problem) -> Iterator[Array]:
+def feasible_batches(problem: Problem, most_work: int) -> Iterator[Array]:
     """Depth-first search over the binaries, which drops a branch once a row is out of reach."""
     plain, margin = problem.is_binary_linear, problem.row_margin
     lower, upper = problem.lower - margin, problem.upper + margin
@@ -43,7 +43,7 @@ def _feasible_batches(problem: Problem) -> Iterator[Array]:
             yield points[((activity >= lower) & (activity <= upper) | problem.has_others).all(1)]
             continue
         work += len(points) * width
-        if work > _MAX_WORK:
+        if work > most_work:
             raise SizeLimitError(
                 f"The certificate rests on the feasible set of {problem.name!r}, which is too "
                 "large to enumerate. If it was made with points=[...], pass the same points."

@@ -7,6 +7,7 @@ and the linear part is then bounded on the unit box. What rounding can have adde
 
 import math
 from collections.abc import Iterable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -54,7 +55,51 @@ def reported_bound(problem: Problem, minimum: float, cost_error: float = 0.0) ->
     return problem.report(minimum - (EPS * abs(problem.constant) if minimum else 0))
 
 
-@np.errstate(all="ignore")
+@dataclass(frozen=True)
+class Remainder:
+    """A feasible point costs at least ``base + reduced'x`` plus its positive entries of ``R + R'``.
+
+    ``minimum`` is the least of that. Without ``R``, nothing more is known.
+    """
+
+    problem: Problem
+    minimum: float
+    reduced: Any = None
+    R: Any = None
+
+    @np.errstate(all="ignore")
+    def conditional(self, columns: Array, weights: Any) -> Array:
+        """Row v holds, for each j, a bound for the points with ``x_j = v``.
+
+        For each of ``columns``, a column of ``weights`` weighs the rows once that binary is 1.
+        """
+        problem, reduced, found = self.problem, self.reduced, np.zeros((2, self.problem.size))
+        if self.R is None:
+            return found + self.minimum
+        found[:] = np.maximum(-reduced, 0), np.maximum(reduced, 0)
+        deep, magnitude = problem.size + len(problem.lower) + 16, np.abs(reduced).sum()
+        if len(columns):
+            if np.shape(weights) != (len(problem.lower), len(columns)):
+                raise ModelError("The weights of the rows are for another problem.")
+            rows, each = _Rows(problem), np.arange(len(columns))
+            weights, sides, weighed = rows.weigh(
+                np.asarray(weights, float), problem.is_binary_linear
+            )
+            pairs = self.R[:, columns] + self.R[columns].T
+            pairs = np.maximum(pairs.toarray() if sp.issparse(pairs) else pairs, 0)
+            pairs[columns, each] = 0
+            costs = reduced[:, None] + pairs - problem.A.T @ weights
+            own, costs[columns, each] = costs[columns, each], 0
+            i, k = np.nonzero(costs < 0)
+            paid = np.bincount(k, costs[i, k] * ~rows.are_conflicts(i, columns[k]), len(columns))
+            gain = sides + own + paid - np.minimum(reduced, 0).sum()
+            gain -= 4 * deep * EPS * (weighed + pairs.sum(axis=0))
+            is_sound = np.isfinite(gain) & np.isfinite(costs).all(axis=0)
+            found[1, columns] = np.where(is_sound, np.maximum(found[1, columns], gain), 0)
+        rounding = 4 * EPS * (deep * magnitude + abs(self.minimum) + found) + _UNDERFLOW
+        return np.asarray(self.minimum + np.fmax(found - rounding, 0))
+
+
 def proved_minimum(
     problem: Problem, certificate: Certificate, points: Array | None = None
 ) -> float:
@@ -62,17 +107,24 @@ def proved_minimum(
 
     ``problem`` is the one that the certificate's reductions leave.
     """
+    return remainder_of(problem, certificate, points).minimum
+
+
+@np.errstate(all="ignore")
+def remainder_of(
+    problem: Problem, certificate: Certificate, points: Array | None = None
+) -> Remainder:
     weights = _checked(problem, certificate)
     y, Y, V, Omega, Lambda, F, M, cuts, cut_weights, side_products = weights
     is_simple = not certificate.infeasible and all(part is None for part in weights[2:])
     if is_simple and (factors := problem.large_assignment):
         minimum = assignment_minimum(problem, factors, y, Y.toarray() if sp.issparse(Y) else Y)
         if minimum is not None:
-            return minimum
+            return Remainder(problem, minimum)
     A, size, weight = problem.A, problem.size, 0 if certificate.infeasible else 1
     rows = _Rows(problem)
     if (rows.lower > rows.upper).any():
-        return math.inf
+        return Remainder(problem, math.inf)
     # A sum of n terms errs by less than n * EPS times the sum of their magnitudes.
     deep = size + A.shape[0] + 16
 
@@ -114,23 +166,26 @@ def proved_minimum(
     if M is not None:
         least = least_on_feasible_set(problem, M, points)
         if least == math.inf:
-            return math.inf
+            return Remainder(problem, math.inf)
         R, constant, error = R - M, constant + least, error + 2 * deep * abs(M).sum()
 
     i, j, value = _negative_pairs(R)
     value = value * ~rows.are_conflicts(i, j)
     charged = np.bincount(i, value, size) + np.bincount(j, value, size)
-    on_box = np.minimum(linear + R.diagonal() + charged / 2, 0).sum()
+    reduced = linear + R.diagonal() + charged / 2
+    on_box = np.minimum(reduced, 0).sum()
     others = least_cost_of_others(problem, weight, y)
     error += deep * (abs(on_box) + abs(value.sum())) + 4 * (abs(constant) + abs(others))
     least = constant + on_box + others - 2 * EPS * error
     if error < _TINY_TERMS and _may_underflow(problem, weights):
         least -= _UNDERFLOW
     if not math.isfinite(least) or not np.isfinite(R.data if sp.issparse(R) else R).all():
-        return -math.inf
+        return Remainder(problem, -math.inf)
     if certificate.infeasible:
-        return math.inf if least > 0 else -math.inf
-    return float(least)
+        return Remainder(problem, math.inf if least > 0 else -math.inf)
+    # Those that are positive did not count towards the error so far.
+    lowered = np.fmax(reduced - 4 * EPS * (np.abs(linear) + np.abs(R.diagonal())), 0)
+    return Remainder(problem, float(least), np.where(reduced > 0, lowered, reduced), R)
 
 
 def _may_underflow(problem: Problem, weights: Iterable[Any]) -> bool:

@@ -4,7 +4,6 @@ That takes one row in place of a variable and four rows for each product, and bo
 directly. It is no step of the presolve that certificates record, since its LP can be weaker.
 """
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -103,26 +102,17 @@ def _rounding(problem: Problem) -> Array:
 
 def _with_cases(problem: Problem, is_untouched: Array, cases: Cases, doubt: Array) -> Problem:
     """``doubt`` is what each row could gain from products that are not exact."""
-    size, count, rows = problem.size, len(cases.row), np.flatnonzero(is_untouched)
+    count, rows = len(cases.row), np.flatnonzero(is_untouched)
     rounding = _rounding(problem)[cases.row]
     big = cases.miss + rounding
     switches = from_entries(
         np.where(cases.value, -big, big), np.arange(count), cases.switch, cases.matrix.shape
     )
-    added, kept = sp.csr_array(cases.matrix + switches), step.with_rows(problem, rows)
-    return replace(
-        kept,
-        A=sp.vstack([kept.A, added[:, :size]], format="csr"),
-        lower=np.r_[kept.lower, cases.rhs - big * cases.value],
-        upper=np.r_[kept.upper, np.full(count, np.inf)],
-        row_products=sp.vstack(
-            [kept.row_products, sp.csr_array((count, size * size))], format="csr"
-        ),
-        row_uncertainty=np.r_[
-            kept.row_uncertainty, (problem.row_margin + doubt)[cases.row] + rounding
-        ],
-        others=replace(
-            kept.others, columns=sp.vstack([kept.others.columns, added[:, size:]], format="csr")
-        ),
-        row_names=(*kept.row_names, *(problem.row_names[row] for row in cases.row.tolist())),
+    return step.with_added_rows(
+        step.with_rows(problem, rows),
+        sp.csr_array(cases.matrix + switches),
+        cases.rhs - big * cases.value,
+        np.full(count, np.inf),
+        [problem.row_names[row] for row in cases.row.tolist()],
+        (problem.row_margin + doubt)[cases.row] + rounding,
     )

@@ -5,14 +5,12 @@ ranks of Miller, Tucker and Zemlin, it is added. Every bound on the binaries the
 """
 
 from collections import defaultdict
-from dataclasses import replace
 from itertools import islice, product
 
 import numpy as np
-import scipy.sparse as sp
 
 from pyomo_lbb.model.problem import Problem
-from pyomo_lbb.reductions.presolve.step import Reduced
+from pyomo_lbb.reductions.presolve.step import Reduced, with_added_rows
 from pyomo_lbb.support.arrays import from_entries, row_entries
 
 #: Of the sides that hold the same amounts, so many pairs are tried.
@@ -41,27 +39,8 @@ def with_exclusions(problem: Problem) -> Reduced | None:
                 pairs.add((min(x, y), max(x, y)))
     if not pairs:
         return None
-    count, names = len(pairs), problem.names
-    added = from_entries(
-        np.ones(2 * count),
-        np.arange(2 * count) // 2,
-        np.ravel(sorted(pairs)),
-        (count, problem.size),
-    )
-
-    def padded(matrix: sp.csr_array) -> sp.csr_array:
-        return sp.vstack([matrix, sp.csr_array((count, matrix.shape[1]))], format="csr")
-
-    labels = (f"exclusion of {names[x]} and {names[y]}" for x, y in sorted(pairs))
-    return Reduced(
-        replace(
-            problem,
-            A=sp.vstack([A, added], format="csr"),
-            lower=np.r_[problem.lower, np.full(count, -np.inf)],
-            upper=np.r_[problem.upper, np.ones(count)],
-            row_products=padded(problem.row_products),
-            row_uncertainty=np.r_[problem.row_uncertainty, np.zeros(count)],
-            others=replace(problem.others, columns=padded(columns)),
-            row_names=(*problem.row_names, *labels),
-        )
-    )
+    ones, width = np.ones(len(pairs)), len(problem.is_integer)
+    entries = np.arange(2 * len(pairs)) // 2, np.ravel(sorted(pairs))
+    added = from_entries(np.tile(ones, 2), *entries, (len(pairs), width))
+    names = [f"exclusion of {problem.names[x]} and {problem.names[y]}" for x, y in sorted(pairs)]
+    return Reduced(with_added_rows(problem, added, -np.inf * ones, ones, names))

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 
 from pyomo_lbb.model.problem import Problem
-from pyomo_lbb.reductions.presolve.step import with_binaries, with_others, with_rows
+from pyomo_lbb.reductions.presolve.step import part_of
 from pyomo_lbb.search.state import SearchState
 from pyomo_lbb.support.arrays import Array, entry_rows, from_entries
 from pyomo_lbb.support.limits import Stop
@@ -47,12 +47,6 @@ def component_labels(problem: Problem) -> tuple[Array, Array]:
     return label[:width], label[width:]
 
 
-def part_of(problem: Problem, entries: Array, rows: Array) -> Problem:
-    size, binaries = problem.size, entries[entries < problem.size]
-    part = with_others(with_rows(problem, rows), entries[entries >= size] - size)
-    return replace(with_binaries(part, binaries), sign=1, constant=0.0)
-
-
 class Components:
     """``run`` solves one part. First each gets a point, so that a limit leaves a whole one."""
 
@@ -65,10 +59,17 @@ class Components:
         )
         self._entries = list(entries)
         settings = replace(search.settings, abs_gap=search.settings.abs_gap / len(self._entries))
-        self._parts = []
+        self._parts, record = [], {"kind": "components", "entries": labels[0], "rows": labels[1]}
+        drafts = search.draft.add_argument(record, len(self._entries)) if search.draft else None
         for k, members in enumerate(self._entries):
             problem = part_of(search.problem, members, np.flatnonzero(labels[1] == k))
-            part = SearchState(problem, settings, search.limits.share(1), search.statistics)
+            part = SearchState(
+                problem,
+                settings,
+                search.limits.share(1),
+                search.statistics,
+                drafts[k] if drafts else None,
+            )
             if search.x is not None:
                 part.offer(search.x[members])
             self._parts.append(part)

@@ -13,7 +13,6 @@ from pyomo_lbb.bounds.dispatch import has_ray
 from pyomo_lbb.bounds.trivial import trivial_certificates
 from pyomo_lbb.errors import OptionError, warn
 from pyomo_lbb.model.problem import Problem
-from pyomo_lbb.proof.verify import proved_minimum
 from pyomo_lbb.reductions.contraction import contracted
 from pyomo_lbb.reductions.indicators import with_big_ms
 from pyomo_lbb.reductions.integer_products import in_binaries
@@ -22,12 +21,15 @@ from pyomo_lbb.reductions.presolve import Presolved, presolve
 from pyomo_lbb.search import methods
 from pyomo_lbb.search.components import Components, component_labels
 from pyomo_lbb.search.convex.completion import has_flat_ray
-from pyomo_lbb.search.convex.subject import subject_of
+from pyomo_lbb.search.convex.subject import Subject, subject_of
+from pyomo_lbb.search.drafts import Draft, drafting, presolve_record
+from pyomo_lbb.search.k_best import KBest
 from pyomo_lbb.search.scheduler import Scheduler
 from pyomo_lbb.search.settings import Settings
 from pyomo_lbb.search.solve_result import SolveResult
 from pyomo_lbb.search.state import SearchState
 from pyomo_lbb.search.statistics import Statistics
+from pyomo_lbb.search.tree.node_bounds.certified_lp import certified_lp
 from pyomo_lbb.support.arrays import Array
 from pyomo_lbb.support.limits import Limits, Stop
 from pyomo_lbb.support.progress import Status
@@ -53,13 +55,32 @@ def compute_optimum(
             starts.append(point[problem.written])
         else:
             warn("The warm start is not a feasible point, so it is ignored. Correct its values.")
-    with highs.borrowed_threads(), blas_threads(problem.size, settings.threads):
-        subject = subject_of(problem, keeps_integers=settings.engine == "auto")
-        is_exact = settings.rel_gap is None and settings.abs_gap < subject.step / 2
-        if is_exact:
-            settings = replace(settings, rel_gap=0.0, abs_gap=subject.step / 2)
-        search = SearchState(subject.problem, settings, limits, Statistics())
-        status = _ended(search, partial(_solve, starts=list(map(subject.point_for, starts))))
+    with (
+        highs.borrowed_threads(),
+        blas_threads(problem.size, settings.threads),
+        drafting(problem, settings.proof) as draft,
+    ):
+        result, subject, search = _optimum(problem, settings, limits, starts, draft)
+        if draft and settings.proof is not None:
+            draft.write(settings.proof, None if result.x is None else search.x)
+        if result.status == Status.OPTIMAL and (settings.solutions or 1) > 1:
+            result = _with_runners_up(result, KBest(problem, subject, search), search)
+    return replace(result, seconds=limits.seconds), search.statistics
+
+
+def _optimum(
+    problem: Problem,
+    settings: Settings,
+    limits: Limits,
+    starts: list[Array],
+    draft: Draft | None = None,
+) -> tuple[SolveResult, Subject, SearchState]:
+    subject = subject_of(problem, keeps_integers=settings.engine == "auto" and not draft)
+    is_exact = settings.rel_gap is None and settings.abs_gap < subject.step / 2
+    if is_exact:
+        settings = replace(settings, rel_gap=0.0, abs_gap=subject.step / 2)
+    search = SearchState(subject.problem, settings, limits, Statistics(), draft)
+    status = _ended(search, partial(_solve, starts=list(map(subject.point_for, starts))))
     if is_exact and search.is_closed:
         search.raise_bound(search.primal_bound)
     x = None if search.x is None else subject.values_at(search.x)
@@ -87,7 +108,32 @@ def compute_optimum(
         history=tuple(search.history),
         reductions=search.reductions,
     )
-    return result, search.statistics
+    return result, subject, search
+
+
+def _with_runners_up(result: SolveResult, k_best: KBest, search: SearchState) -> SolveResult:
+    problem, limits = search.problem, search.limits
+    settings = replace(search.settings, proof=None)
+
+    def presolved() -> Presolved:
+        """Presolve may drop values of general integers, but it keeps those of the binaries."""
+        if problem.curves or problem.others.integer.any():
+            return Presolved(replace(problem, constant=0.0))
+        return _with_switched_rows(_presolved(search), search)
+
+    def solve(part: Problem, starts: list[Array]) -> SolveResult:
+        return _optimum(part, settings, limits.share(1), starts)[0]
+
+    status = _ended(search, lambda _: k_best.run(result.solutions[0], presolved, solve))
+    best, *rest = k_best.solutions
+    others = tuple((solution.objective, solution.x) for solution in rest)
+    return replace(result, status=status, objective=best.objective, x=best.x, _runners_up=others)
+
+
+def _presolved(search: SearchState) -> Presolved:
+    """Without the constant, presolve's own is exactly the difference between the costs."""
+    bare = replace(search.problem, constant=0.0) if search.problem.constant else search.problem
+    return presolve(bare, must_stop=search.limits.reason_to_stop)
 
 
 def _solve(search: SearchState, starts: list[Array]) -> Status:
@@ -97,11 +143,10 @@ def _solve(search: SearchState, starts: list[Array]) -> Status:
     if problem.curves:
         return _run(search)
     with search.statistics.timing("presolve"):
-        # Without the constant, presolve's own is exactly the difference between the costs.
-        bare = replace(problem, constant=0.0) if problem.constant else problem
-        done = presolve(bare, must_stop=search.limits.reason_to_stop)
-        done = _with_switched_rows(done, search)
-        done = _with_contraction(done, search) if search.settings.engine != "highs" else done
+        done = _presolved(search)
+        if not search.draft:
+            done = _with_switched_rows(done, search)
+            done = _with_contraction(done, search) if search.settings.engine != "highs" else done
         search.statistics.gain("steps", len(done.steps))
     return (_solve_reduced(search, done) if done.steps else None) or _run(search)
 
@@ -170,15 +215,16 @@ def _run(search: SearchState) -> Status:
 
 
 def _bound_trivially(search: SearchState) -> None:
-    problem = search.problem
-    search.raise_bound(max(proved_minimum(problem, c) for c in trivial_certificates(problem)))
+    for certificate in trivial_certificates(search.problem):
+        search.offer_certificate(certificate)
 
 
 def _if_feasible(search: SearchState) -> Status:
     """A problem that has a ray is unbounded as soon as it has a point."""
     if search.x is None:
         problem, limits = search.problem.without_costs(), search.limits.share(1)
-        inner = SearchState(problem, search.settings, limits, search.statistics)
+        draft = search.draft and search.draft.add_argument({"kind": "without costs"})[0]
+        inner = SearchState(problem, search.settings, limits, search.statistics, draft)
         status = _run(inner)
         search.engine, search.nodes, search.obstacle = inner.engine, inner.nodes, inner.obstacle
         if inner.x is None:
@@ -201,6 +247,14 @@ def _schedule(search: SearchState) -> Status:
             f"engine='branch_and_bound' does not take the general integer {name!r}. Use "
             "engine='auto'."
         )
+    if search.draft:
+        kinds = [kind for kind in kinds if kind.justifies or kind.engine is None]
+    if search.draft and not problem.size:
+        search.offer_integers(np.zeros(len(problem.others)))
+        if certificate := certified_lp(problem, search).certificate:
+            search.offer_certificate(certificate)
+        search.limits.check()
+        return search.verdict
     if not problem.size + len(problem.others):
         search.raise_bound(search.offer_integers(np.zeros(0)))
         return search.verdict
@@ -217,7 +271,8 @@ def _solve_reduced(search: SearchState, done: Presolved) -> Status | None:
     # A row may have taken on so much rounding that it could hide a wrong point.
     if (reduced.row_uncertainty > 1e-6 * reduced.row_check.smallest).any():
         return None
-    inner = SearchState(reduced, search.settings, search.limits, search.statistics)
+    draft = search.draft and search.draft.add_argument(presolve_record(done.steps))[0]
+    inner = SearchState(reduced, search.settings, search.limits, search.statistics, draft)
     inner.reductions, inner.history = done.summary, search.history
     inner.presolve_error = done.cost_error
     if search.x is not None:

@@ -8,8 +8,9 @@ import numpy as np
 from pyomo_lbb.backends.big_m import Spans, spans_of, tightened
 from pyomo_lbb.bounds.subproblems import Subproblems
 from pyomo_lbb.model.problem import Problem
+from pyomo_lbb.proof.restriction import FREE, Restrictor
 from pyomo_lbb.search.state import SearchState
-from pyomo_lbb.search.tree.restriction import FREE, Restrictor
+from pyomo_lbb.search.tree.restriction import NetworkRestrictor
 from pyomo_lbb.structure.network import Network, find_network
 from pyomo_lbb.structure.symmetry import Symmetry, is_cut
 from pyomo_lbb.support.arrays import Array
@@ -21,8 +22,11 @@ _MAX_SYMMETRY_NONZEROS = 2_000_000
 class Analysis:
     """What depends on the problem alone. All methods share it, and it is found when first asked."""
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, is_proving: bool = False, wants_one: bool = True) -> None:
         self.problem, factors = problem, problem.large_assignment
+        #: Whether each step of a tree must be one that the check of a proof can follow.
+        self.is_proving = is_proving
+        self._wants_one = wants_one
         #: The entries of the costs, even where they are too many to be formed, and of the rows.
         self.cost_entries = factors.products if factors else problem.Q.nnz
         self.row_entries = problem.A.nnz + problem.row_products.nnz + problem.others.columns.nnz
@@ -39,19 +43,21 @@ class Analysis:
 
     @cached_property
     def restrictor(self) -> Restrictor:
-        return Restrictor(self.problem, self.network)
+        if self.network and not self.is_proving:
+            return NetworkRestrictor(self.problem, self.network)
+        return Restrictor(self.problem)
 
     @cached_property
     def root_state(self) -> Array:
         """For a cut, half the points will do."""
         state = np.full(self.problem.size, FREE, np.int8)
-        if is_cut(self.problem):
+        if self._wants_one and is_cut(self.problem):
             state[abs(self.problem.Q).sum(axis=1).argmax()] = 0
         return state
 
     @cached_property
     def symmetry(self) -> Symmetry | None:
-        if self.cost_entries + self.row_entries > _MAX_SYMMETRY_NONZEROS:
+        if not self._wants_one or self.cost_entries + self.row_entries > _MAX_SYMMETRY_NONZEROS:
             return None
         return Symmetry(self.problem, self.root_state != FREE)
 
@@ -80,6 +86,10 @@ class Method:
     takes_factors = False
     #: Whether it is for the problems that have ``curves``, which no other method sees.
     takes_curves = False
+    #: Whether its bounds come with what the proof of a search needs.
+    justifies = False
+    #: Whether it offers every point below the cutoff, and not only the best.
+    enumerates = False
 
     def __init__(self, search: SearchState, analysis: Analysis) -> None:
         self.search, self.problem, self.analysis = search, search.problem, analysis

@@ -29,8 +29,14 @@ _LAST_CHANCE = 0.5
 
 
 class Scheduler:
-    def __init__(self, search: SearchState, methods: Sequence[type[Method]]) -> None:
-        self._search, self._analysis = search, Analysis(search.problem)
+    def __init__(
+        self, search: SearchState, methods: Sequence[type[Method]], most_work: float = math.inf
+    ) -> None:
+        self._most_work = most_work
+        self._search, self._analysis = (
+            search,
+            Analysis(search.problem, bool(search.draft), search.wants_one),
+        )
         self._all = [Standing(kind, search, self._analysis) for kind in methods]
         self._live, self._time_limit = list(self._all), search.limits.remaining
         #: The work of all methods, and the work at which each ended early, with its reason.
@@ -55,7 +61,7 @@ class Scheduler:
 
     def _is_done(self) -> bool:
         search = self._search
-        if search.closes(search.dual_bound):
+        if search.closes(search.dual_bound) or self._total > self._most_work:
             return True
         has_provers = any(standing.proves for standing in self._live)
         if not has_provers and not self._stopped:
@@ -150,15 +156,16 @@ class Scheduler:
     def _collect(self, standing: Standing) -> None:
         search, view = self._search, standing.view
         # The method may still be running, and its bound counts only beside its point.
-        bound, x, incumbent = view.dual_bound, view.x, search.primal_bound
+        bound, incumbent = view.dual_bound, search.primal_bound
         search.nodes = max(search.nodes, view.nodes)
-        if x is not None and x is not search.x and search.offer(x):
+        if search.take_points(view):
             standing.found_at = self._total
         standing.note_turn(
             incumbent - search.primal_bound if incumbent > search.primal_bound else 0
         )
         if bound > search.dual_bound or view.closes(bound):
             search.engine = standing.method.engine or search.engine
+            search.statistics.leader = standing.method.name
         search.raise_bound(bound)
         search.starts += view.take_new_starts()[-1:]
         search.obstacle = search.obstacle or view.obstacle

@@ -7,13 +7,21 @@ from pyomo_lbb.support.progress import Progress, Status, relative_gap
 
 
 @dataclass(frozen=True, eq=False)
+class Solution:
+    """A feasible point, in the order of the result's ``names``, and its objective."""
+
+    objective: float
+    x: Array = field(repr=False)
+
+
+@dataclass(frozen=True, eq=False)
 class SolveResult:
     """The best solution that was found, and how far it can be from the optimum.
 
     Attributes
     ----------
     status
-        ``optimal`` only when the gap is closed.
+        ``optimal`` only when the gap is closed, and no other point beats the last of ``solutions``.
     objective
         The objective at ``x``, or None without a solution.
     bound
@@ -44,6 +52,14 @@ class SolveResult:
     names: tuple[str, ...] = field(repr=False)
     history: tuple[Progress, ...] = field(repr=False)
     reductions: tuple[str, ...] = field(default=(), repr=False)
+    _runners_up: tuple[tuple[float, Array], ...] = field(default=(), repr=False)
+
+    @property
+    def solutions(self) -> tuple[Solution, ...]:
+        """Best first, and as many as were asked for and found. Each has ``objective`` and ``x``."""
+        if self.x is None or self.objective is None:
+            return ()
+        return tuple(Solution(*pair) for pair in ((self.objective, self.x), *self._runners_up))
 
     @property
     def gap(self) -> float:

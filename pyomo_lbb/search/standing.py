@@ -70,15 +70,19 @@ class Standing:
 
     @property
     def foretold_left(self) -> float:
-        work, foretold = self.work, self.view.forecast.total(self._shared.cutoff)
-        return max(foretold - work, work / 4) if work < _OVERDUE * foretold else math.inf
+        work, forecast = self.work, self.view.forecast
+        foretold = forecast.total(self._shared.cutoff)
+        is_valid = work < min(_OVERDUE * foretold, forecast.expiry)
+        return max(foretold - work, work / 4) if is_valid else math.inf
 
     def recent_gain(self) -> float:
         """By how much the later half of its work has narrowed the gap, from either side."""
         finds = sum(gain for work, gain in self._finds[-20:] if 2 * work >= self.work)
         if not self._marks:
             return finds
-        _, earlier = self._marks[max(bisect_right(self._marks, (self.work / 2, math.inf)) - 1, 0)]
+        count = bisect_right(self._marks, (self.work / 2, math.inf))
+        # A first bound tells nothing of the pace yet, so all of it counts as recent.
+        earlier = self._marks[count - 1][1] if count else max(self.trivial_bound, -1e300)
         return finds + self.view.own_bound - earlier
 
 

@@ -4,11 +4,13 @@ import copy
 import math
 import time
 from functools import cached_property
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from pyomo_lbb.model.problem import Problem
+from pyomo_lbb.proof.certificate import Certificate
+from pyomo_lbb.proof.verify import proved_minimum
 from pyomo_lbb.search.continuous import ContinuousPart
 from pyomo_lbb.search.convex.completion import CurvedPart
 from pyomo_lbb.search.cost_profile import cost_profile
@@ -18,6 +20,9 @@ from pyomo_lbb.support.arrays import Array
 from pyomo_lbb.support.limits import Limits, Stop
 from pyomo_lbb.support.progress import Progress, Status
 from pyomo_lbb.support.rounding import EPS, MAX_EXACT
+
+if TYPE_CHECKING:
+    from pyomo_lbb.search.drafts import Draft
 
 DEFAULT_REL_GAP = 1e-6
 #: Beside a heavy penalty the search aims at this share of an ordinary cost, as far as it can see.
@@ -38,6 +43,8 @@ class Forecast(NamedTuple):
     cutoff: float = math.inf
     #: The growth of the logarithm of what is left, for each unit of the cutoff.
     rate: float = 0.0
+    #: A mere guess counts only up to this work.
+    expiry: float = math.inf
 
     def total(self, cutoff: float) -> float:
         """A better incumbent shortens it, also while the method has no turn to say so."""
@@ -50,8 +57,16 @@ class Forecast(NamedTuple):
 class SearchState:
     """Values here are minima without the constant."""
 
+    #: Whether one optimum is enough, so that symmetry may rule others out.
+    wants_one = True
+
     def __init__(
-        self, problem: Problem, settings: Settings, limits: Limits, statistics: Statistics
+        self,
+        problem: Problem,
+        settings: Settings,
+        limits: Limits,
+        statistics: Statistics,
+        draft: "Draft | None" = None,
     ) -> None:
         self.problem, self.settings, self.limits = problem, settings, limits
         self.x: Array | None = None
@@ -64,6 +79,10 @@ class SearchState:
         self.step, self._blur, self.ordinary, self._gains, self.cost_error, largest = cost_profile(
             problem
         )
+        #: Where its proof is being made.
+        self.draft = draft
+        if draft:
+            draft.step = self.step
         self._gap_at_zero = (
             0.0 if self.step else min(_ZERO_GAP * min(largest, 1), _ZERO_SHARE * self.ordinary)
         )
@@ -184,7 +203,7 @@ class SearchState:
         value = problem.cost_at(point)
         if not (value - self.cost_error < self.primal_bound and problem.is_feasible(point)):
             return False
-        if self.cost_error and not (value := self._cost(point)) < self.primal_bound:
+        if self.cost_error and not (value := self.exact_cost(point)) < self.primal_bound:
             return False
         self.x, self.primal_bound, self.dual_bound = point, value, min(self.dual_bound, value)
         self.statistics.gain("incumbents")
@@ -193,13 +212,27 @@ class SearchState:
 
     def offer_integers(self, point: Array) -> float:
         """Offer the best point with these integers. Return a bound on the cost of all such."""
-        best, doubt = self._continuous.completed(point, self.limits.remaining + 0.2)
+        best, bound = self.completed(point)
         if best is not None:
             self.offer(best)
+        return bound
+
+    def completed(self, point: Array) -> tuple[Array | None, float]:
+        """The best point with these integers, and a bound on the cost of all such."""
         self.limits.spend(self._continuous.work)
+        best, doubt = self._continuous.completed(point, self.limits.remaining + 0.2)
         if best is None:
-            return -math.inf if doubt else math.inf
-        return self._cost(best) - doubt
+            return None, -math.inf if doubt else math.inf
+        return best, self.exact_cost(best) - doubt
+
+    @property
+    def best_point(self) -> Array | None:
+        return self.x
+
+    def take_points(self, view: "SearchState") -> bool:
+        """Whether a method's view had a better one."""
+        x = view.x
+        return x is not None and x is not self.x and self.offer(x)
 
     def completion_of(self, solution: Array) -> Array | None:
         """The best point with the integers that a relaxation's solution is nearest to."""
@@ -214,6 +247,13 @@ class SearchState:
         elif (key := x.astype(bool).tobytes()) not in self._tried:
             self._tried.add(key)
             self.offer_integers(np.r_[x, np.zeros(len(self.problem.others))])
+
+    def offer_certificate(self, certificate: Certificate) -> None:
+        """One for the whole problem."""
+        minimum = proved_minimum(self.problem, certificate)
+        if self.draft:
+            self.draft.add_certificate(certificate, minimum)
+        self.raise_bound(minimum)
 
     def raise_bound(self, bound: float) -> None:
         """``bound`` holds for all points that are better than the incumbent."""
@@ -279,7 +319,7 @@ class SearchState:
         is_exact = not self._blur and abs(cost) < MAX_EXACT / 8
         return 0.0 if is_exact else self._blur + 8 * EPS * abs(cost)
 
-    def _cost(self, point: Array) -> float:
+    def exact_cost(self, point: Array) -> float:
         """Summed exactly, since penalties may cancel."""
         problem, ones = self.problem, np.flatnonzero(point[: self.problem.size])
         if problem.large_assignment:

@@ -32,6 +32,8 @@ class Statistics:
         self._methods: dict[str, _Method] = defaultdict(_Method)
         self._accounts: dict[str, Account] = defaultdict(Account)
         self._running: list[Account] = []
+        #: The method that last raised the bound.
+        self.leader = ""
 
     @contextmanager
     def timing(self, part: str) -> Iterator[None]:
@@ -67,11 +69,15 @@ class Statistics:
             own.work + work, own.seconds + seconds, bound, own.points + points, own.nodes + nodes
         )
 
+    @property
+    def work(self) -> float:
+        return sum(method.work for method in self._methods.values())
+
     def lines(self) -> list[str]:
         return self._method_lines() + self._part_lines()
 
     def _method_lines(self) -> list[str]:
-        total = sum(method.work for method in self._methods.values()) or 1.0
+        total = self.work or 1.0
         rows = [
             (
                 name,

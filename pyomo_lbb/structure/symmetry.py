@@ -26,6 +26,7 @@ class Symmetry:
     def __init__(self, problem: Problem, is_pinned: Array) -> None:
         self._size, self._work = problem.size, 0.0
         self._graph, self._colours = _coloured_graph(problem, is_pinned)
+        self._ends = len(problem.is_integer), len(self._colours) - len(problem.lower)
         random = np.random.default_rng(0)
         self._hashed = self._graph.copy()
         # Sums of integers wrap around, and do not depend on their order.
@@ -42,9 +43,18 @@ class Symmetry:
 
     def orbits(self, is_one: Array, check_time: Callable[[], None]) -> Array:
         """A label for each binary, shared by those that a symmetry keeping ``is_one`` exchanges."""
-        return copy.copy(self).find_orbits(is_one, check_time)  # each call counts its own work
+        return self.orbits_and_images(is_one, check_time)[0]
 
-    def find_orbits(self, is_one: Array, check_time: Callable[[], None]) -> Array:
+    def orbits_and_images(
+        self, is_one: Array, check_time: Callable[[], None]
+    ) -> tuple[Array, list[Array]]:
+        """Each image lists where the binaries go, then the other variables, and then the rows."""
+        images: list[Array] = []
+        return copy.copy(self).find_orbits(is_one, check_time, images), images  # with its own work
+
+    def find_orbits(
+        self, is_one: Array, check_time: Callable[[], None], images: list[Array]
+    ) -> Array:
         failures, size = 0, self._size
         start = 2 * self._colours + np.pad(is_one, (0, len(self._colours) - size))
         colours, labels = self._refined(start), np.arange(size)
@@ -60,6 +70,10 @@ class Symmetry:
                 if image is None or not self._is_automorphism(image, start):
                     failures += 1
                     continue
+                width, first_row = self._ends
+                images.append(
+                    np.r_[image[:size], image[size:width] - size, image[first_row:] - first_row]
+                )
                 links = np.r_[labels, image[:size]], np.tile(np.arange(size), 2)
                 joined = from_entries(np.ones(2 * size), *links, (size, size))
                 component = sp.csgraph.connected_components(joined, directed=False)[1]

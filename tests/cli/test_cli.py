@@ -46,6 +46,18 @@ def test_bound_verify_and_solve(ask, kind):
     assert solved["objective"] == meaning(kind)[1][tuple(solved["solution"].values())] == best(kind)
 
 
+@pytest.mark.parametrize("kind", TEXTS)
+def test_a_proof_of_the_optimum_and_the_best_three(ask, kind):
+    solved = ask(f"solve a.{kind} --solutions 3")
+    sense, costs = meaning(kind)
+    wanted = sorted(costs.values(), reverse=sense == "max")[:3]
+    assert [found["objective"] for found in solved["solutions"]] == pytest.approx(wanted)
+    ask(f"solve a.{kind} --proof run.proof")
+    checked = ask(f"verify a.{kind} run.proof")
+    assert (checked["value"], checked["objective"]) == pytest.approx((best(kind), best(kind)))
+    assert main(["solve", f"a.{kind}", "--proof", f"a.{kind}"]) == 1
+
+
 def test_json_holds_no_infinity(ask):
     found = ask("bound a.sparse --method lbb_prime")
     assert (found["value"], found["status"]) == (None, "unbounded")

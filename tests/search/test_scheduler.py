@@ -136,7 +136,12 @@ MAKERS = {
     methods.Elimination: lambda seed: sparse(seed, 12, 30),
     methods.HighsOnRLT1: choices,
 }
-TESTED_APART = (methods.FirstOrderSteps, methods.HighsOnMixedRLT1, methods.GilmoreLawler)
+TESTED_APART = (
+    methods.FirstOrderSteps,
+    methods.HighsOnMixedRLT1,
+    methods.GilmoreLawler,
+    methods.LPTree,
+)
 PROVERS = [
     kind
     for kind in methods.METHODS

@@ -19,6 +19,7 @@ from pyomo_lbb.cuts.cliques import HEPTAGONS, PENTAGONS, TRIANGLES
 from pyomo_lbb.cuts.row_products import BOUND_PRODUCTS, ROW_PRODUCTS
 from pyomo_lbb.model.problem import Problem
 from pyomo_lbb.proof.certificate import Certificate
+from pyomo_lbb.proof.restriction import greatest_cost
 from pyomo_lbb.support.progress import Status
 from pyomo_lbb.support.threads import blas_threads
 
@@ -65,14 +66,6 @@ def certified(
     identity = Identity(subproblems, multipliers.certificate())
     identity.repair()
     return identity.complete()[0], identity
-
-
-def greatest_cost(problem: Problem) -> float:
-    """No point costs more, so a bound past it shows that there is none."""
-    others = problem.others
-    ends = np.where(others.cost > 0, others.upper, others.lower)[others.cost != 0]
-    terms = np.r_[problem.Q.data.clip(0), others.cost[others.cost != 0] * ends]
-    return float(terms.sum() + 1e-9 * np.abs(terms).sum())
 
 
 def run_admm(best: BestBound, subproblems: Subproblems, request: Request) -> Status:

@@ -145,6 +145,8 @@ class Lifting:
         if factor is not None:
             F = np.sqrt(unit) * (self.substitution.T @ factor.astype(float))
             F[0] += np.sqrt(unit) * self.one * factor[0]
+            if factor.dtype == np.float32 and 1e-30 < unit < 1e30:  # a proof stores it in half
+                F = F.astype(np.float32).astype(float)
         if len(layout.equalities):
             left = cost[x, x] - (S[x, x] if layout.used == size + 1 else L.T @ (L.T @ S).T)
             if F is not None:

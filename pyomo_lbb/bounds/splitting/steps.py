@@ -99,7 +99,7 @@ class SemidefiniteStep(PlainStep):
         self._used = used = lifting.layout.used
         self._basis = NullBasis(lifting.subspace.rows[:, :used], dtype)
         (self._syevd,) = scipy.linalg.get_lapack_funcs(("syevd",), dtype=dtype)
-        self._projected = np.zeros((used, used), dtype)
+        self._projected: Array = np.zeros((used, used), dtype)
         #: The steps so far, the next that decomposes its matrix, and the last of this batch.
         self._count = self._next = self._last = 0
 

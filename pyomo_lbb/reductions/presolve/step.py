@@ -1,6 +1,6 @@
 """What a step of presolve is, and the edits that the steps share."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -96,6 +96,29 @@ def with_rows(problem: Problem, kept: Array) -> Problem:
     )
 
 
+def with_added_rows(
+    problem: Problem,
+    matrix: Sparse,
+    lower: Array,
+    upper: Array,
+    names: Sequence[str],
+    uncertainty: Any = 0.0,
+) -> Problem:
+    """``matrix`` has a column for each entry of a point."""
+    size, others, count = problem.size, problem.others, len(lower)
+    products = [problem.row_products, sp.csr_array((count, size * size))]
+    return replace(
+        problem,
+        A=sp.vstack([problem.A, matrix[:, :size]], format="csr"),
+        lower=np.r_[problem.lower, lower],
+        upper=np.r_[problem.upper, upper],
+        row_products=sp.vstack(products, format="csr"),
+        row_uncertainty=np.r_[problem.row_uncertainty, np.zeros(count) + uncertainty],
+        others=replace(others, columns=sp.vstack([others.columns, matrix[:, size:]], format="csr")),
+        row_names=(*problem.row_names, *names),
+    )
+
+
 def with_binaries(problem: Problem, kept: Array) -> Problem:
     """The rows must hold no other binary."""
     products, count = problem.row_products, len(kept)
@@ -123,6 +146,12 @@ def with_others(problem: Problem, kept: Array) -> Problem:
         old.integer[kept],
     )
     return replace(problem, others=OtherVariables(*arrays, names), definitions=())
+
+
+def part_of(problem: Problem, entries: Array, rows: Array) -> Problem:
+    size, binaries = problem.size, entries[entries < problem.size]
+    part = with_others(with_rows(problem, rows), entries[entries >= size] - size)
+    return replace(with_binaries(part, binaries), sign=1, constant=0.0)
 
 
 def without_others(

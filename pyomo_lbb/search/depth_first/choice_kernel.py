@@ -38,9 +38,9 @@ BRANCH, FIRST, LAST, STARTED, HOLDER, CLASS, WORK_BEFORE = range(7)
 PRICING, MOVING = range(2)
 #: Nodes are classed by the logarithm of their gap. The classes repeat far apart.
 CLASSES, _CLASSES_PER_OCTAVE = 256, 6
-#: The columns of ``steps``, for each kind: the mean share of the gap that a node's first step
-#: closes, the share that the next one should close, its work, and how many the node has made.
-_FIRST_SHARE, _NEXT_SHARE, _STEP_WORK, _MADE = range(4)
+#: The columns of ``steps``, for each kind: what a node's first step gains in the mean, what the
+#: next one should gain, its work, and how many the node has made.
+_FIRST_GAIN, _NEXT_GAIN, _STEP_WORK, _MADE = range(4)
 #: A move gains about this share of what the last one did. No step is made for a tiny share.
 _DECAY, _LEAST_SHARE = 0.7, 1e-4
 #: The primal-dual steps in one pricing.
@@ -615,11 +615,20 @@ def _branch(
     return True
 
 
-def _next_kind(steps: Array, effort: float, may_price: bool, may_move: bool) -> int:
+def _learn(step: Array, gain: float, late_gain: float, effort: float, is_retried: bool) -> None:
+    """What to expect of such a step next. ``late_gain`` is that of a pricing's later half."""
+    if step[_MADE] == 1:
+        step[_FIRST_GAIN] += (gain - step[_FIRST_GAIN]) / (4 if is_retried else 16)
+    hoped = _DECAY * (gain if step[_MADE] == 1 or late_gain < 0 else step[_NEXT_GAIN])
+    is_patient = late_gain < 0 or effort > _WORTH_PATIENCE * step[_STEP_WORK]
+    step[_NEXT_GAIN] = max(late_gain, hoped * is_patient)
+
+
+def _next_kind(steps: Array, gap: float, effort: float, may_price: bool, may_move: bool) -> int:
     """Of those that should save more than their work: a new one, or the one that saves most."""
     kind, best = -1, 1.0
     for k in range(2):
-        share = steps[k, _NEXT_SHARE]
+        share = min(steps[k, _NEXT_GAIN] / gap, 1.0) if gap < np.inf else 0.0
         worth = min(share * effort / steps[k, _STEP_WORK], 1e9) * (1 if steps[k, _MADE] else 1e9)
         is_due = share > _LEAST_SHARE and share * effort > steps[k, _STEP_WORK]
         if is_due and worth > best and (may_move if k == MOVING else may_price):
@@ -656,7 +665,7 @@ def search_choices(
     failures: Array, efforts: Array, steps: Array, tally: Array, cutoff: float, until: float,
 ) -> int:  # fmt: skip
     """``failures`` counts by choice and then by row. ``efforts`` has the mean work of a subtree
-    in each class, and then what to assume for the root.
+    in each class and at each depth, and last what to assume for the root and where it is not known.
     """
     costs, rows, scratch = Costs(*cost_arrays), Rows(*row_arrays), Scratch(*scratch_arrays)
     depth, outcome, added = max(int(tally[DEPTH]), 0), EXHAUSTED, scratch.by_value[0]
@@ -666,9 +675,10 @@ def search_choices(
     while depth >= 0:
         parent = levels[depth]
         if parent[STARTED] == 2:
-            effort, before = tally[WORK] - parent[WORK_BEFORE], efforts[parent[CLASS]]
-            if depth:
-                efforts[parent[CLASS]] = (15 * before + effort) / 16 if before < np.inf else effort
+            effort = tally[WORK] - parent[WORK_BEFORE]
+            for k in (parent[CLASS], CLASSES + min(depth, CLASSES - 1)):
+                if depth:
+                    efforts[k] = (15 * efforts[k] + effort) / 16 if efforts[k] < np.inf else effort
             depth -= 1
             continue
         if depth + 1 == len(levels) or tally[WORK] >= until:
@@ -682,10 +692,10 @@ def search_choices(
         _enter(costs, node, scratch, parent, depth == 0)
         tally[NODES] += 1
         tally[WORK] += 200 + (floats.shape[1] + integers.shape[1]) // 2
+        is_retried = tally[NODES] % _RETRY_NODES == 1
         for k in range(2):
-            is_retried = tally[NODES] % _RETRY_NODES == 1
-            steps[k, _NEXT_SHARE], steps[k, _MADE] = (
-                1.0 if is_retried else steps[k, _FIRST_SHARE],
+            steps[k, _NEXT_GAIN], steps[k, _MADE] = (
+                np.inf if is_retried else steps[k, _FIRST_GAIN],
                 0,
             )
 
@@ -699,15 +709,10 @@ def search_choices(
             tally[WORK] += 150 + _settle(costs, node, all_moved[holder]) + 4 * len(added)
             found = _bound(costs, node, scratch, rounding) - constant
             if kind >= 0:
-                share = min((found - bound) / gap, 1.0) if found > bound > -np.inf else 0.0
-                if steps[kind, _MADE] == 1:
-                    steps[kind, _FIRST_SHARE] += (share - steps[kind, _FIRST_SHARE]) / 16
-                hoped = _DECAY * share
-                if kind == PRICING:
-                    hoped = _DECAY * steps[kind, _NEXT_SHARE] if steps[kind, _MADE] > 1 else hoped
-                    is_patient = effort > _WORTH_PATIENCE * steps[kind, _STEP_WORK]
-                    hoped = max(min(late_gain / gap, 1.0), hoped * is_patient)
-                steps[kind, _NEXT_SHARE] = hoped
+                gain = min(found - bound, gap) if found > bound > -np.inf else 0.0
+                _learn(
+                    steps[kind], gain, late_gain if kind == PRICING else -1.0, effort, is_retried
+                )
                 kind = -1
             bound = max(bound, found)
             if bound > cutoff:
@@ -720,8 +725,11 @@ def search_choices(
             level[CLASS] = int(_CLASSES_PER_OCTAVE * (octaves + 1100)) % CLASSES
             if not is_point and steps[PRICING, _MADE] + steps[MOVING, _MADE] < _MOST_STEPS:
                 may_price = len(rows.sides) > 0 and gap < np.inf
-                effort = efforts[level[CLASS] if depth else CLASSES]
-                kind = _next_kind(steps, effort, may_price, may_move)
+                effort = np.sqrt(
+                    efforts[level[CLASS]] * efforts[CLASSES + min(depth + 1, CLASSES - 1)]
+                )
+                effort = effort if depth and effort < np.inf else efforts[-1]
+                kind = _next_kind(steps, gap, effort, may_price, may_move)
             before = tally[WORK]
             if kind == PRICING:
                 constant, late_gain = _price(

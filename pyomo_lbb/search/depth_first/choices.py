@@ -14,8 +14,8 @@ from pyomo_lbb.structure.zero_products import zero_matrix
 from pyomo_lbb.support.arrays import Array, entry_rows, from_entries, signed_rows
 from pyomo_lbb.support.rounding import EPS
 
-#: About the nanoseconds of a search in which most choices are made.
-_CONFINED_WORK = 1e6
+#: The nanoseconds of a subtree that nothing is known of, and of one with most choices made.
+_ASSUMED_WORK, _CONFINED_WORK = 3e7, 1e6
 
 
 class ChoiceSearch:
@@ -67,7 +67,7 @@ class ChoiceSearch:
             stack[0] = part
         rounding = (width + sides + len(rows.products) + 16) * EPS
         self._point, self.point = np.zeros(size), np.zeros(problem.size)
-        self._efforts = np.full(kernel.CLASSES + 1, np.inf)
+        self._efforts = np.r_[np.full(2 * kernel.CLASSES, np.inf), _ASSUMED_WORK]
         learnt = np.ones(len(counts) + sides), self._efforts, np.ones((2, 4))
         self._data = (
             tuple(costs),

@@ -7,9 +7,9 @@ import scipy.linalg
 
 from pyomo_lbb.bounds.qcr.convexification import convexify
 from pyomo_lbb.model.problem import Problem
+from pyomo_lbb.proof.restriction import FREE
 from pyomo_lbb.search.depth_first import LEAST_BOUND
 from pyomo_lbb.search.depth_first import convex_kernel as kernel
-from pyomo_lbb.search.tree.restriction import FREE
 from pyomo_lbb.support.arrays import Array, power_of_two
 from pyomo_lbb.support.rounding import EPS
 

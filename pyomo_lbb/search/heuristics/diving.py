@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from pyomo_lbb.proof.restriction import FREE
 from pyomo_lbb.search.method import Method
-from pyomo_lbb.search.tree.restriction import FREE
 from pyomo_lbb.support.arrays import Array
 
 

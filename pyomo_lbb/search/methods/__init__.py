@@ -24,6 +24,7 @@ from pyomo_lbb.search.methods.highs import (
 )
 from pyomo_lbb.search.methods.large_assignment import FactorExchanges, GilmoreLawler
 from pyomo_lbb.search.methods.local_search import ByAnnealing, ByExchanges, ByPaths, ByTabu
+from pyomo_lbb.search.methods.lp_tree import LPTree
 from pyomo_lbb.search.methods.neighbourhoods import DepthFirstNearby, HighsNearby
 from pyomo_lbb.search.methods.outer_approximation import HighsOnTangents, TangentTree
 from pyomo_lbb.search.methods.rlt1_tree import RLT1Tree
@@ -39,6 +40,7 @@ METHODS: list[type[Method]] = [
     CycleTree,
     RLT1Tree,
     DNNTree,
+    LPTree,
     GilmoreLawler,
     FirstOrderSteps,
     CheckedTree,

@@ -26,7 +26,7 @@ _PLUNGE_EVERY = 30
 
 
 class BlockTree(Method):
-    name, takes_curves = "tree on convex blocks", True
+    name, takes_curves, enumerates = "tree on convex blocks", True, True
 
     def first_work(self) -> float:
         return 0.04 + 2e-6 * len(self.problem.others) ** 2

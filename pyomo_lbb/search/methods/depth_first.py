@@ -38,6 +38,7 @@ class ByKnapsack(_DepthFirstTree):
 
 class ByConflicts(_DepthFirstTree):
     name, kind = "depth first on colourings", ConflictSearch
+    enumerates = False  # it leaves out a point where a part of it is better
 
 
 class ByChoices(_DepthFirstTree):

@@ -10,7 +10,7 @@ from pyomo_lbb.search.tree.parts import NodeBound
 
 
 class DNNTree(TreeMethod):
-    name = "tree on dnn"
+    name, justifies = "tree on dnn", True
 
     def first_work(self) -> float:
         return 0.03 + 40 * work_per_step(self.problem.size, self.analysis.row_entries)

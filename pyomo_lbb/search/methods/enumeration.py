@@ -6,7 +6,7 @@ from pyomo_lbb.search.tree.parts import Visit
 
 
 class WholeEnumeration(Method):
-    name = "enumeration"
+    name, enumerates = "enumeration", True
 
     def first_work(self) -> float:
         return 0.0

@@ -7,7 +7,6 @@ import numpy as np
 from pyomo_lbb.bounds import rough
 from pyomo_lbb.bounds.lp_engine import BYTES_PER_NONZERO
 from pyomo_lbb.proof.certificate import Certificate
-from pyomo_lbb.proof.verify import proved_minimum
 from pyomo_lbb.relaxation.lifted import build_lifted, estimate_nonzeros
 from pyomo_lbb.relaxation.plan import plan_relaxation
 from pyomo_lbb.search.method import Method
@@ -17,7 +16,7 @@ _TOLERANCE = 1e-4
 
 
 class FirstOrderSteps(Method):
-    name = "first-order steps"
+    name, justifies = "first-order steps", True
 
     def first_work(self) -> float:
         return 0.4 + 5e-7 * (self.analysis.cost_entries + self.analysis.row_entries)
@@ -46,6 +45,6 @@ class FirstOrderSteps(Method):
     def _follow(self, found: Iterator[tuple[Certificate, Array]]) -> None:
         search, problem = self.search, self.problem
         for certificate, x in found:
-            search.raise_bound(proved_minimum(problem, certificate))
+            search.offer_certificate(certificate)
             if not len(problem.others):
                 search.offer(np.round(x))

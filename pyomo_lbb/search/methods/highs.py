@@ -11,7 +11,6 @@ from pyomo_lbb.bounds.dispatch import compute_bound
 from pyomo_lbb.bounds.lp_engine import BYTES_PER_NONZERO
 from pyomo_lbb.bounds.request import Request
 from pyomo_lbb.errors import SizeLimitError
-from pyomo_lbb.proof.verify import proved_minimum
 from pyomo_lbb.reductions.presolve import mixed_products
 from pyomo_lbb.relaxation.lifted import estimate_nonzeros
 from pyomo_lbb.relaxation.plan import Plan, plan_relaxation
@@ -141,7 +140,7 @@ class HighsOnCompact(HighsOnMcCormick):
         )
         with suppress(SizeLimitError):
             if certificate := compute_bound(self.problem, request, search.limits).certificate:
-                search.raise_bound(proved_minimum(self.problem, certificate))
+                search.offer_certificate(certificate)
         search.limits.check()
         return compact_milp(self.problem, certificate)
 

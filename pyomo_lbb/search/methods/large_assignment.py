@@ -4,7 +4,6 @@ import numpy as np
 from scipy.optimize import quadratic_assignment
 
 from pyomo_lbb.bounds.assignment_bound import gilmore_lawler_of, gilmore_lawler_seconds
-from pyomo_lbb.proof.verify import proved_minimum
 from pyomo_lbb.search.heuristics.exchanges import Population, by_factors
 from pyomo_lbb.search.method import Method
 from pyomo_lbb.support.limits import Stop
@@ -25,7 +24,7 @@ class _OnFactors(Method):
 
 
 class GilmoreLawler(_OnFactors):
-    name = "Gilmore-Lawler"
+    name, justifies = "Gilmore-Lawler", True
 
     def first_work(self) -> float:
         factors = self.problem.large_assignment
@@ -35,7 +34,7 @@ class GilmoreLawler(_OnFactors):
         factors = self.problem.large_assignment
         assert factors
         self.search.limits.spend(self.first_work())
-        self.search.raise_bound(proved_minimum(self.problem, gilmore_lawler_of(factors)[0]))
+        self.search.offer_certificate(gilmore_lawler_of(factors)[0])
         if factors.expansion_bytes > self.search.settings.max_memory:
             raise Stop(Status.MEMORY_LIMIT)
 

@@ -40,11 +40,12 @@ class _Neighbourhoods(Method):
         shares = [_FIRST_SHARE] * len(kinds)
         while not search.limits.reason_to_stop():
             for k, kind in enumerate(kinds):
-                if (x := search.x) is None:
+                before = search.primal_bound
+                if (x := search.best_point) is None:
                     search.limits.spend(_WAITING_WORK)
                 elif self.search_near(x, kind(x, shares[k]), shares[k]):
                     shares[k] /= _ADJUSTMENT
-                elif search.x is x:
+                elif search.primal_bound >= before:
                     shares[k] = min(shares[k] * _ADJUSTMENT, 0.9)
 
     def _all_but_some_nonzeros(self, x: Array, share: float) -> Array:
@@ -94,11 +95,13 @@ class DepthFirstNearby(_Neighbourhoods):
     name = "depth first near the incumbent"
 
     def first_work(self) -> float:
-        return 0.1 + 3 * PricedSearch.setup_work(self.problem)
+        """Where the k best are wanted, they are likely near the best."""
+        return 0.1 * self.search.wants_one + 3 * PricedSearch.setup_work(self.problem)
 
     def can_run(self) -> bool:
         problem = self.problem
-        return problem.size > 0 and len(problem.lower) > 0 and not problem.others.integer.any()
+        is_wanted = len(problem.lower) > 0 or not self.search.wants_one  # annealing does the rest
+        return problem.size > 0 and is_wanted and not problem.others.integer.any()
 
     def memory(self) -> float:
         return 2 * super().memory()

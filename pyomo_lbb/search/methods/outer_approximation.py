@@ -90,7 +90,7 @@ class _OnTangents(Method):
 
 
 class TangentTree(_OnTangents):
-    name = "tree on checked tangents"
+    name, enumerates = "tree on checked tangents", True
 
     def can_run(self) -> bool:
         return True

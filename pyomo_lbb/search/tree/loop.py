@@ -5,9 +5,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from pyomo_lbb.proof.restriction import FREE
+from pyomo_lbb.search.drafts import Ledger, Step
 from pyomo_lbb.search.tree.open_nodes import Node, OpenNodes
 from pyomo_lbb.search.tree.parts import Children, Relaxed, Visit
-from pyomo_lbb.search.tree.restriction import FREE
 from pyomo_lbb.support.arrays import Array
 from pyomo_lbb.support.limits import Stop
 from pyomo_lbb.support.progress import Status
@@ -23,6 +24,10 @@ class Tree:
     """The tree below ``start``, which is the root if the tree ``is_whole``."""
 
     def __init__(self, method: "TreeMethod", start: Node, is_whole: bool) -> None:
+        draft, is_proving = method.search.draft, method.analysis.is_proving
+        self.ledger = Ledger(start.state) if is_proving else None
+        if draft and is_whole:
+            self.ledger = draft.add_tree(start.state)
         self._search, self._restrictor = method.search, method.analysis.restrictor
         self._node_bounds, self._branching_rules, self._rounding = method.parts
         self.open = OpenNodes(method.search.settings.max_node_memory)
@@ -62,10 +67,12 @@ class Tree:
         restriction = self._restrictor.restricted(state)
         hooks = self.publish, self._rounding.round
         visit = Visit(restriction, node.bound, is_root, node.warm_start, *hooks)
+        if self.ledger:
+            visit.step, visit.enter = Step(node.state), self.ledger.enter
         for rule in self._node_bounds:
             with statistics.timing(rule.name):
                 relaxed = rule.bound(visit)
-                if search.closes(visit.bound):
+                if search.closes(visit.bound) or visit.is_settled:
                     self.discarded = min(self.discarded, visit.bound)
                     state = None
                 elif relaxed:
@@ -74,14 +81,17 @@ class Tree:
                     statistics.gain("nodes closed")
                     return
             if relaxed:
-                self._push(self._children(visit, relaxed, state), relaxed)
+                children = self._children(visit, relaxed, state)
+                self._push(children, relaxed)
+                if self.ledger:
+                    _note_split(visit, state, [child for child, _ in children])
                 return
         raise AssertionError("the last node bound must give something to branch on")
 
     def _unsettled(self, given: Array) -> Array | None:
         """The state with all that the rows force, unless that leaves one point or none."""
         state = self._restrictor.propagated(given)
-        if state is None or (state == FREE).any():
+        if state is None or (state == FREE).any() or self.ledger:
             return state
         point = np.r_[state, np.zeros(len(self._search.problem.others))]
         self.discarded = min(self.discarded, self._search.offer_integers(point))
@@ -92,9 +102,12 @@ class Tree:
         state, variables = visit.restriction.state.copy(), visit.restriction.variables
         is_closed = (relaxed.conditional > self._search.cutoff) & (state[variables] == FREE)
         self.discarded = relaxed.conditional[is_closed].min(initial=self.discarded)
+        is_fixed = is_closed.any(axis=0)
+        visit.note(
+            fields={"zeros": variables[is_fixed & ~is_closed[0]], "ones": variables[is_closed[0]]}
+        )
         if is_closed.all(axis=0).any():
             return None
-        is_fixed = is_closed.any(axis=0)
         state[variables[is_fixed]] = is_closed[0, is_fixed]
         self._search.statistics.gain("binaries fixed", is_fixed.sum())
         return state
@@ -115,4 +128,14 @@ class Tree:
             raise Stop(Status.MEMORY_LIMIT)
 
     def publish(self, current: float) -> None:
-        self._search.raise_bound(min(current, self.least_bound, self.discarded))
+        bound = min(current, self.least_bound, self.discarded)
+        if self.ledger and bound > self._start.bound:  # what it was given, it cannot prove
+            self.ledger.bound = max(self.ledger.bound, bound)
+        self._search.raise_bound(bound)
+
+
+def _note_split(visit: Visit, state: Array, children: list[Array]) -> None:
+    """Each child but the last sets a binary to 1, which those after it have at 0."""
+    children = sorted(children, key=lambda child: int((child == 0).sum()))
+    members = [int(((child == 1) & (state != 1)).argmax()) for child in children[:-1]]
+    visit.note(fields={"split": np.array(members, int)}, children=children)

@@ -17,6 +17,8 @@ BRANCHING_RULES: list[type[BranchingRule]] = [Orbital, LargestGain]
 
 
 class TreeMethod(Method):
+    enumerates = True
+
     def node_bounds(self) -> list[NodeBound]:
         """A node gets them in turn, until one closes it or gives something to branch on."""
         raise NotImplementedError

@@ -1,119 +1,28 @@
-"""A partial assignment: what the rows then force, and the problem that is left.
-
-A state holds 0, 1 or ``FREE`` for each binary.
-"""
-
-from dataclasses import dataclass, replace
-from typing import Any
+"""Partial assignments where no proof is written, so that more may be inferred from them."""
 
 import numpy as np
-import scipy.sparse as sp
 
 from pyomo_lbb.model.problem import Problem
+from pyomo_lbb.proof.restriction import Restrictor
 from pyomo_lbb.structure.network import Network
-from pyomo_lbb.structure.sides import capacity_form, sides_of
 from pyomo_lbb.structure.zero_products import zero_matrix
-from pyomo_lbb.support.arrays import Array, Sparse, entry_rows, from_entries, locate
-from pyomo_lbb.support.rounding import EPS
-
-FREE = -1
+from pyomo_lbb.support.arrays import Array
 
 
-@dataclass(frozen=True)
-class Restriction:
-    """A minimisation in the binaries ``variables`` with the original ``rows``.
+class NetworkRestrictor(Restrictor):
+    """An arc at 1 rules out those that share no path with it. It stays, and so does the network."""
 
-    With the others as in ``state``, the original costs are at least ``offset`` more.
-    """
-
-    problem: Problem
-    offset: float
-    state: Array
-    variables: Array
-    rows: Array
-
-    def completed(self, x: Array) -> Array:
-        point = self.state.astype(float)
-        point[self.variables] = x
-        return point
-
-    def with_offset(self, bound: Any) -> Any:
-        """A bound on this problem as one on the original costs, rounded down."""
-        total = bound + self.offset
-        return np.where(np.isfinite(total), np.nextafter(total, -np.inf), total)[()]
-
-
-class Restrictor:
-    def __init__(self, problem: Problem, network: Network | None) -> None:
-        self.problem, self.costs = problem, problem.Q.toarray()
+    def __init__(self, problem: Problem, network: Network) -> None:
+        super().__init__(problem)
         self._zero = zero_matrix(problem, network)
-        self._is_arc = np.isin(np.arange(problem.size), network.variables if network else [])
-        weights, capacity, tolerance = capacity_form(sides_of(problem, problem.is_binary_linear))
-        self._weights, self._capacity = weights, capacity + 2 * tolerance
-        self._owner, self._relief = entry_rows(weights), weights.minimum(0)
-        self._gain, self._loss = problem.A.maximum(0), problem.A.minimum(0)
+        self.stays = np.isin(np.arange(problem.size), network.variables)
 
     def propagated(self, state: Array) -> Array | None:
-        """The state with every binary that a row or a zero product forces; None if one fails."""
-        state, weights = state.copy(), self._weights
         while True:
-            is_one = state == 1
-            barred = self._zero[is_one].any(axis=0)
-            state[barred & ~is_one] = 0
-            is_free = state == FREE
-            room = self._capacity - weights @ is_one - self._relief @ is_free
-            if (room < 0).any() or (barred & is_one).any():
+            barred = self._zero[state == 1].any(axis=0)
+            if (barred & (state == 1)).any():
                 return None
-            forced = is_free[weights.indices] & (np.abs(weights.data) > room[self._owner])
-            if not forced.any():
-                return state
-            # Where two rows disagree, the next round finds the loser violated.
-            state[weights.indices[forced]] = weights.data[forced] < 0
-
-    def restricted(self, state: Array) -> Restriction:
-        """Substitute what is fixed, and drop the rows that can no longer bind."""
-        problem = self.problem
-        # An arc at 1 stays, so that the rows remain a network. Its zero products keep it at 1.
-        is_kept = (state == FREE) | ((state == 1) & self._is_arc)
-        is_one = (state == 1) & ~is_kept
-        variables, ones = np.flatnonzero(is_kept), np.flatnonzero(is_one)
-        paid = self.costs[ones]
-        Q = self.costs[np.ix_(variables, variables)]
-        Q.flat[:: len(variables) + 1] += 2 * paid[:, variables].sum(axis=0)
-        rounding = 4 * (len(ones) + 4) * EPS * np.abs(paid).sum()
-        A, products, used = self._rows_given(is_one, variables)
-        lower, upper = problem.lower - used, problem.upper - used
-        most, least = self._gain @ is_kept, self._loss @ is_kept
-        is_loose = (lower < upper) & problem.is_binary_linear
-        lower[(least >= lower) & is_loose], upper[(most <= upper) & is_loose] = -np.inf, np.inf
-        is_live = (most > least) | ~problem.is_binary_linear
-        rows = np.flatnonzero(is_live & (np.isfinite(lower) | np.isfinite(upper)))
-        left = Problem(
-            costs=sp.csr_array(Q),
-            A=A[rows],
-            lower=lower[rows],
-            upper=upper[rows],
-            row_products=products[rows],
-            row_uncertainty=problem.row_margin[rows],
-            others=replace(problem.others, columns=problem.others.columns[rows]),
-        )
-        return Restriction(left, float(paid[:, ones].sum() - rounding), state, variables, rows)
-
-    def _rows_given(self, is_one: Array, variables: Array) -> tuple[Sparse, Sparse, Array]:
-        """The linear terms and the products in ``variables``, and what the ones contribute."""
-        problem, count = self.problem, len(variables)
-        A, products, used = problem.A[:, variables], problem.row_products, problem.A @ is_one
-        shape = (len(used), count**2)
-        if not products.nnz:
-            return A, sp.csr_array(shape), used
-        owner, pairs = (
-            entry_rows(products),
-            np.divmod(products.indices.astype(np.int64), problem.size),
-        )
-        (i, j), (one_i, one_j) = (locate(variables, k) for k in pairs), (is_one[k] for k in pairs)
-        both, single = (i >= 0) & (j >= 0), ((i >= 0) & one_j) | ((j >= 0) & one_i)
-        A = A + from_entries(
-            products.data[single], owner[single], np.maximum(i, j)[single], A.shape
-        )
-        used = used + np.bincount(owner, products.data * (one_i & one_j), len(used))
-        return A, from_entries(products.data[both], owner[both], (i * count + j)[both], shape), used
+            found = super().propagated(np.where(barred, 0, state).astype(state.dtype))
+            if found is None or np.array_equal(found == 1, state == 1):
+                return found
+            state = found

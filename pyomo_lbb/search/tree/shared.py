@@ -39,6 +39,8 @@ _POLL_SECONDS = 0.05
 def count_workers(method: "TreeMethod") -> int:
     """With 0, the search stays in one piece."""
     settings = method.search.settings
+    if not method.search.wants_one:  # a report has room for one point
+        return 0
     if settings.executor is not None:
         return settings.threads or _size_of(settings.executor)
     count = int(min(settings.processors, settings.max_memory / (_WORKER_BYTES + method.memory())))
@@ -119,13 +121,21 @@ class SharedTree(Tree):
 
     def _make_tasks(self) -> None:
         search, window = self._search, _TASKS_PER_WORKER * self._workers
-        settings = replace(search.settings, threads=1, executor=None, max_nodes=None)
+        settings = replace(search.settings, threads=1, executor=None, max_nodes=None, proof=None)
         allowed = (search.settings.max_nodes or math.inf) - search.nodes
         allowed -= sum(job.task.nodes for job in self._jobs)
         while len(self._jobs) < window and allowed > 0 and not search.closes(self.open.least_bound):
             # While nodes are scarce, their children should come back soon.
             nodes = min(1 + len(self.open.heap) // window, allowed)
-            task = Task(self.open.pop(), settings, search.x, type(self._method), _TASK_WORK, nodes)
+            task = Task(
+                self.open.pop(),
+                settings,
+                search.x,
+                type(self._method),
+                _TASK_WORK,
+                nodes,
+                bool(self.ledger),
+            )
             self._jobs.append(_Job(task))
             allowed -= nodes
 
@@ -181,6 +191,8 @@ class SharedTree(Tree):
             search.offer(report.x)
         for start in report.starts:
             search.add_start(start)
+        if self.ledger:
+            self.ledger.extend(report.entries)
         search.nodes += report.nodes
         search.statistics.add(report.statistics)
         if not self.open.extend(report.open):

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 
 from pyomo_lbb.backends import highs
 from pyomo_lbb.model.problem import Problem
+from pyomo_lbb.search.drafts import Entry
 from pyomo_lbb.search.method import Analysis
 from pyomo_lbb.search.settings import Settings
 from pyomo_lbb.search.state import SearchState
@@ -36,6 +37,7 @@ class Task:
     #: It ends after the node with which it reaches this work, or this many nodes.
     work: float
     nodes: float
+    is_proving: bool
 
 
 @dataclass(frozen=True)
@@ -50,6 +52,8 @@ class Report:
     stop: Status | None
     work: float
     starts: list[Array]
+    #: For a proof, the records of its nodes.
+    entries: list[Entry]
 
 
 def packed(problem: Problem) -> bytes:
@@ -58,10 +62,10 @@ def packed(problem: Problem) -> bytes:
 
 def search_remotely(problem: bytes, task: Task, seconds: float) -> Report:
     limits = Limits(seconds)
-    if getattr(_LAST, "packed", None) != problem:
+    if getattr(_LAST, "packed", None) != problem or _LAST.analysis.is_proving != task.is_proving:
         unpacked = pickle.loads(zlib.decompress(problem))
         _LAST.search = SearchState(unpacked, task.settings, limits, Statistics())
-        _LAST.analysis, _LAST.packed = Analysis(unpacked), problem
+        _LAST.analysis, _LAST.packed = Analysis(unpacked, task.is_proving), problem
     with highs.borrowed_threads():
         return search_subtree(_LAST.search, _LAST.analysis, task, limits)
 
@@ -80,4 +84,7 @@ def search_subtree(known: SearchState, analysis: Analysis, task: Task, limits: L
         left = [Node(max(node.bound, search.dual_bound), node.number, node.state, None)]
         discarded, stop = math.inf, error.status
     counts = search.nodes, search.statistics, stop, limits.work
-    return Report(search.x, left, discarded, *counts, search.take_new_starts()[-1:])
+    if tree.ledger:
+        tree.ledger.enter(None)
+    entries = tree.ledger.entries if tree.ledger else []
+    return Report(search.x, left, discarded, *counts, search.take_new_starts()[-1:], entries)

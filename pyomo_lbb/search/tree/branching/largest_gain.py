@@ -3,9 +3,9 @@
 import numpy as np
 
 from pyomo_lbb.bounds.subproblems.assignment import Choices
+from pyomo_lbb.proof.restriction import FREE
 from pyomo_lbb.search.method import Method
 from pyomo_lbb.search.tree.parts import Children, Relaxed, Visit
-from pyomo_lbb.search.tree.restriction import FREE
 from pyomo_lbb.support.arrays import Array
 
 #: Members of a choice with less than this share of its largest value go into one child together.

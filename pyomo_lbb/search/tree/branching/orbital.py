@@ -20,18 +20,21 @@ class Orbital:
         self._method, self._gain = method, LargestGain(method)
 
     def split(self, visit: Visit, relaxed: Relaxed, state: Array) -> Children | None:
-        if (orbits := self._orbits(state == 1)) is None:
+        if (orbits := self._orbits(state == 1, visit)) is None:
             return None
         fixed = np.where(np.isin(orbits, orbits[state == 0]), 0, state).astype(state.dtype)
         if (fixed != state).any():
             return [(fixed, visit.bound)]
         return self._gain.split(visit, relaxed, state, orbits)
 
-    def _orbits(self, is_one: Array) -> Array | None:
+    def _orbits(self, is_one: Array, visit: Visit) -> Array | None:
         """None where each binary is alone in its orbit."""
         symmetry, limits = self._method.analysis.symmetry, self._method.search.limits
         if not symmetry or symmetry.is_trivial(limits.check):
             return None
-        labels = symmetry.orbits(is_one, limits.check)
+        labels, images = symmetry.orbits_and_images(is_one, limits.check)
         limits.spend(2e-3 + 1e-6 * self._method.analysis.cost_entries)
-        return labels if (labels != np.arange(len(labels))).any() else None
+        if not images:
+            return None
+        visit.note(fields={"symmetries": np.array(images)})
+        return labels

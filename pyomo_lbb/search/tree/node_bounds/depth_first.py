@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from pyomo_lbb.bounds.admm.engine import greatest_cost
+from pyomo_lbb.proof.restriction import Restriction, greatest_cost
 from pyomo_lbb.search.depth_first import (
     AT_POINT,
     EXHAUSTED,
@@ -24,7 +24,6 @@ from pyomo_lbb.search.depth_first import (
 from pyomo_lbb.search.method import Method
 from pyomo_lbb.search.state import Forecast
 from pyomo_lbb.search.tree.parts import Relaxed, Visit
-from pyomo_lbb.search.tree.restriction import Restriction
 from pyomo_lbb.support.arrays import Array
 
 #: In nanoseconds: the most work that is foretold for a search that starts, and that between two
@@ -62,7 +61,10 @@ class DepthFirst:
         memory = min(_STACK_BYTES, search.settings.max_memory / 2)
         cheap = kind(problem, memory, search.limits.reason_to_stop)
         if visit.is_root:  # until the passes have told more
-            search.forecast = Forecast(search.limits.work, 1e-9 * BUDGET / 3)
+            done = search.limits.work
+            search.forecast = Forecast(
+                done, 1e-9 * BUDGET / 3, expiry=done + 1e-9 * _THOROUGH * BUDGET
+            )
         _, first = self._pass(cheap, visit, math.inf, _FIRST_TRY * BUDGET)
         if not search.closes(visit.bound) and math.isfinite(first[ROOT_BOUND]):
             visit.raise_bound(visit.restriction.with_offset(first[ROOT_BOUND]))
@@ -79,13 +81,14 @@ class DepthFirst:
         X, scores = cheap.root()
         if scores is None:
             visit.round(X)
-        return Relaxed(X, np.full((2, problem.size), visit.bound), None, scores)
+        return Relaxed(X, visit.conditional, None, scores)
 
     def _budget(self, visit: Visit) -> float:
         """A root that bounds its parts no better is split only for symmetry, or for workers."""
         search, settings = self._search, self._search.settings
-        symmetry = visit.is_root and not self._kind.gains_by_splitting and self._analysis.symmetry
-        if not (symmetry and symmetry.is_trivial(search.limits.check)):
+        if not visit.is_root or self._kind.gains_by_splitting:
+            return BUDGET
+        if (symmetry := self._analysis.symmetry) and not symmetry.is_trivial(search.limits.check):
             return BUDGET
         has_workers = settings.processors > 1 or settings.executor is not None
         return _BEFORE_SHARING * BUDGET if has_workers and search.may_share else math.inf

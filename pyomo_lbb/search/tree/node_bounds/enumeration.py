@@ -1,12 +1,14 @@
 """Close a small node by looking at each of its points."""
 
 import math
+from contextlib import suppress
 
 import numpy as np
 
 from pyomo_lbb.errors import SizeLimitError
 from pyomo_lbb.model.problem import Problem
 from pyomo_lbb.search.method import Method
+from pyomo_lbb.search.tree.node_bounds.certified_lp import certified_lp
 from pyomo_lbb.search.tree.parts import Visit
 from pyomo_lbb.structure.points import candidate_points
 from pyomo_lbb.structure.subset_sums import has_few_points, matched_points
@@ -22,21 +24,29 @@ class Enumeration:
     name = "enumeration"
 
     def __init__(self, method: Method) -> None:
-        self._search = method.search
+        self._search, self._analysis = method.search, method.analysis
         #: A try that fails is costly, so the next node must be clearly smaller.
         self._failed_at = math.inf
 
     def bound(self, visit: Visit) -> None:
         restriction, search = visit.restriction, self._search
         problem = restriction.problem
+        if visit.step and len(problem.others):
+            if not problem.size:
+                self._certify_point(visit)
+            return
         if problem.size > LEAF_SIZE or (len(problem.others) and problem.size > _LEAF_WITH_OTHERS):
             return
-        if problem.size >= self._failed_at and not has_few_points(problem):
+        is_matched = not visit.step and has_few_points(problem)  # a proof could not say how
+        if problem.size >= self._failed_at and not is_matched:
             return
-        points = _points_of(problem)
+        points = _points_of(problem, is_matched)
         search.limits.spend(5e-4 + 1e-4 * problem.size)
         if points is None:
             self._failed_at = min(self._failed_at, 0.8 * problem.size)
+            return
+        if visit.step:
+            self._list(visit)
             return
         if len(problem.others):
             values = np.zeros(len(problem.others))
@@ -59,10 +69,27 @@ class Enumeration:
             search.offer(restriction.completed(points[k]))
         visit.bound = math.inf
 
+    def _list(self, visit: Visit) -> None:
+        """Just as the check of the proof will."""
+        with suppress(SizeLimitError):
+            least, point = self._analysis.restrictor.listed_minimum(visit.restriction)
+            if point is not None:
+                self._search.offer(point)
+            visit.note(fields={"listed": True})
+            visit.bound, visit.is_settled = max(visit.bound, least), True
 
-def _points_of(problem: Problem) -> Array | None:
+    def _certify_point(self, visit: Visit) -> None:
+        restriction, search = visit.restriction, self._search
+        search.offer_binaries(restriction.state.astype(float))
+        if certificate := certified_lp(restriction.problem, search).certificate:
+            visit.prove(certificate, None, search.closes)
+        search.limits.check()
+        visit.is_settled = True
+
+
+def _points_of(problem: Problem, is_matched: bool) -> Array | None:
     """They include all feasible ones. None for too many."""
-    if has_few_points(problem) and (points := matched_points(problem)) is not None:
+    if is_matched and (points := matched_points(problem)) is not None:
         return points.astype(float)
     try:
         return candidate_points(problem, LEAF_POINTS).astype(float)

@@ -7,7 +7,7 @@ import numpy as np
 
 from pyomo_lbb.bounds.admm.iteration import Iterate, Iteration
 from pyomo_lbb.bounds.admm.space import Space
-from pyomo_lbb.search.tree.restriction import Restriction
+from pyomo_lbb.proof.restriction import Restriction
 from pyomo_lbb.structure.sides import Sides
 from pyomo_lbb.support.arrays import Array, locate
 

@@ -9,11 +9,9 @@ from pyomo_lbb.bounds.admm import engine
 from pyomo_lbb.bounds.admm.iteration import Estimate, Iteration
 from pyomo_lbb.bounds.admm.multipliers import Multipliers
 from pyomo_lbb.bounds.admm.space import Space
-from pyomo_lbb.bounds.fixing import conditional_bounds
 from pyomo_lbb.bounds.subproblems import Subproblems
 from pyomo_lbb.bounds.subproblems.general import InfeasibleRows
 from pyomo_lbb.proof.certificate import Certificate
-from pyomo_lbb.proof.verify import proved_minimum
 from pyomo_lbb.search.method import Method
 from pyomo_lbb.search.tree.node_bounds.inherited_iterate import InheritedIterate
 from pyomo_lbb.search.tree.parts import Relaxed, Visit
@@ -55,13 +53,12 @@ class Semidefinite:
             parent.iterate_for(space, restriction) if isinstance(parent, InheritedIterate) else None
         )
         iteration = Iteration(space, True, with_narrow_rows=self._is_spin, start=start)
-        self._conditional = np.full((2, problem.size), visit.bound)
         self._iterate(iteration, visit)
         if search.closes(visit.bound):
             return None
         X = iteration.moments[1:, 1:].astype(float)
         visit.round(X)
-        return Relaxed(X, self._conditional, InheritedIterate.of(iteration, restriction))
+        return Relaxed(X, visit.conditional, InheritedIterate.of(iteration, restriction))
 
     def _iterate(self, iteration: Iteration, visit: Visit) -> None:
         search, limits = self._search, self._search.limits
@@ -127,19 +124,12 @@ class Semidefinite:
             iteration.exchange_cuts(found)
 
     def _prove(self, multipliers: Multipliers, space: Space, visit: Visit) -> None:
-        restriction, problem = visit.restriction, visit.restriction.problem
         try:
             certificate, identity = engine.certified(multipliers, space, self._subproblems)
         except InfeasibleRows as failure:
             certificate, identity = Certificate(y=failure.y, infeasible=True), None
-        value = proved_minimum(problem, certificate)
-        if value > engine.greatest_cost(problem):
-            value = math.inf
-        visit.raise_bound(restriction.with_offset(value))
+        visit.prove(certificate, identity, self._search.closes)
         self._search.limits.spend(0.004 + self._seconds)
-        if identity and math.isfinite(value) and not self._search.closes(visit.bound):
-            found = restriction.with_offset(conditional_bounds(identity, certificate, value))
-            self._conditional = np.maximum(self._conditional, found)
 
 
 def _adapt_step(

@@ -4,16 +4,12 @@ import math
 from contextlib import closing
 from typing import NamedTuple
 
-import numpy as np
-
-from pyomo_lbb.bounds.fixing import conditional_bounds
 from pyomo_lbb.bounds.identity import Identity
 from pyomo_lbb.bounds.splitting.lifting import Layout, Lifting
 from pyomo_lbb.bounds.splitting.run import Run, has_time_for
 from pyomo_lbb.bounds.subproblems import Subproblems
 from pyomo_lbb.bounds.subproblems.general import InfeasibleRows
 from pyomo_lbb.proof.certificate import Certificate
-from pyomo_lbb.proof.verify import proved_minimum
 from pyomo_lbb.relaxation.plan import plan_relaxation
 from pyomo_lbb.search.method import Method
 from pyomo_lbb.search.tree.node_bounds.warm_start import WarmStart
@@ -62,7 +58,6 @@ class Splitting:
         is_own = isinstance(parent, WarmStart) and parent.relaxation == self.name
         start = parent.start_for(lifting, restriction) if is_own else None
         limits.check()
-        self._conditional = np.full((2, problem.size), visit.bound)
         options = self._schedule.is_semidefinite, self._search.settings.threads
         with closing(Run(lifting, subproblems, *options, start)) as run:
             self._iterate(run, visit)
@@ -70,7 +65,7 @@ class Splitting:
                 return None
             visit.round(run.iteration.X)
             warm_start = WarmStart.of(self.name, run.iteration.iterate(), lifting, restriction)
-            return Relaxed(run.iteration.X, self._conditional, warm_start)
+            return Relaxed(run.iteration.X, visit.conditional, warm_start)
 
     def _iterate(self, run: Run, visit: Visit) -> None:
         search, schedule, offset = self._search, self._schedule, visit.restriction.offset
@@ -104,17 +99,11 @@ class Splitting:
             run.sharpen_for(abs(shortfall))
 
     def _prove(self, identity: Identity, visit: Visit) -> float:
-        restriction = visit.restriction
         try:
             certificate, _ = identity.complete()
         except InfeasibleRows as failure:
             certificate = Certificate(y=failure.y, infeasible=True)
-        value = proved_minimum(restriction.problem, certificate)
-        visit.raise_bound(restriction.with_offset(value))
-        if math.isfinite(value) and not self._search.closes(visit.bound):
-            found = restriction.with_offset(conditional_bounds(identity, certificate, value))
-            self._conditional = np.maximum(self._conditional, found)
-        return value
+        return visit.prove(certificate, identity, self._search.closes)
 
 
 def _is_hopeless(run: Run, shortfall: float, patience: Patience) -> bool:

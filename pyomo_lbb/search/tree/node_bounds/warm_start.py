@@ -6,7 +6,7 @@ import numpy as np
 
 from pyomo_lbb.bounds.splitting.iteration import Iterate
 from pyomo_lbb.bounds.splitting.lifting import Lifting
-from pyomo_lbb.search.tree.restriction import Restriction
+from pyomo_lbb.proof.restriction import Restriction
 from pyomo_lbb.support.arrays import Array, from_entries, locate
 
 _LEAST_VARIANCE = 1e-3
@@ -45,7 +45,7 @@ class WarmStart:
         weights = np.r_[1 / ratio, np.full(len(merged), 1 / lifting.one)]
         merge = from_entries(weights, np.r_[child, 0 * merged], np.r_[parent, merged], shape)
         W = self.start.W
-        for j in merged if self.relaxation == "dnn" else ():
+        for j in merged.tolist() if self.relaxation == "dnn" else ():
             W = _conditioned(W, j, self.scales[0])
         W, Z = pick @ (pick @ W).T, merge @ (merge @ self.start.Z).T
         return Iterate((W + W.T) / 2, (Z + Z.T) / 2, self.start.sigma, self.start.unit)

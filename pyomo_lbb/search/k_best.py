@@ -1,0 +1,180 @@
+"""The points that follow an optimum, distinct in the user's own integers.
+
+If the method that proved the optimum misses no point below a cutoff, it fills a pool. Otherwise all
+such methods get a short try. Once that has taken as long as solving again for each point would, the
+feasible set is partitioned and solved anew (Lawler, 1972).
+"""
+
+import heapq
+import math
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from dataclasses import replace
+from itertools import count
+
+import numpy as np
+import scipy.sparse as sp
+
+from pyomo_lbb.errors import SizeLimitError
+from pyomo_lbb.model.problem import Problem
+from pyomo_lbb.reductions.presolve import Presolved
+from pyomo_lbb.reductions.presolve.step import with_added_rows
+from pyomo_lbb.search import methods
+from pyomo_lbb.search.convex.subject import Subject
+from pyomo_lbb.search.method import Analysis
+from pyomo_lbb.search.pool import Pool
+from pyomo_lbb.search.scheduler import Scheduler
+from pyomo_lbb.search.solve_result import Solution, SolveResult
+from pyomo_lbb.search.state import SearchState
+from pyomo_lbb.support.arrays import Array
+from pyomo_lbb.support.limits import Stop
+from pyomo_lbb.support.progress import Status
+from pyomo_lbb.support.rounding import sum_rounded_down
+
+#: A solve costs at least about this much work, with its presolve.
+_LEAST_SOLVE_WORK = 0.05
+#: The weights of the user's variables, and the two sides.
+_Row = tuple[Array, float, float]
+
+
+class KBest:
+    """``search`` has proved the optimum of the subject of ``problem``."""
+
+    def __init__(self, problem: Problem, subject: Subject, search: SearchState) -> None:
+        self._problem, self._subject, self._search = problem, subject, search
+        self._count = search.settings.solutions or 1
+        self._is_integer = problem.is_integer[problem.written]
+        self._is_binary = problem.written < problem.size
+        self._found: dict[bytes, Solution] = {}
+
+    @property
+    def solutions(self) -> list[Solution]:
+        """The best that are known, also after a limit."""
+        ranked = sorted(self._found.values(), key=lambda s: self._problem.sign * s.objective)
+        return ranked[: self._count]
+
+    def run(
+        self,
+        best: Solution,
+        presolved: Callable[[], Presolved],
+        solve: Callable[[Problem, list[Array]], SolveResult],
+    ) -> Status:
+        """``solve`` takes a problem, and points that it may start from. A limit raises ``Stop``."""
+        self._keep(best)
+        if not self._is_integer.any() or self._by_pool(presolved()):
+            return Status.OPTIMAL
+        return self._by_partition(best, solve)
+
+    def _key(self, values: Array) -> bytes:
+        return (np.round(values[self._is_integer]) + 0.0).tobytes()
+
+    def _keep(self, solution: Solution) -> None:
+        old = self._found.get(key := self._key(solution.x))
+        if old is None or self._problem.sign * (solution.objective - old.objective) < 0:
+            self._found[key] = solution
+
+    def _by_pool(self, done: Presolved) -> bool:
+        """Whether it got through. ``done`` keeps the best point for each value of the binaries."""
+        search, subject, outer = self._search, self._subject, self._subject.problem
+        assert search.x is not None
+        problem = replace(done.problem, constant=done.problem.constant + outer.constant)
+        pool = Pool(problem, search.settings, search.limits.share(1), search.statistics)
+
+        def key_of(point: Array) -> bytes | None:
+            if done.steps:  # the binaries have kept their places
+                point = np.pad(point[: outer.size], (0, len(outer.others)))
+            values = subject.values_at(point)
+            return None if values is None else self._key(values)
+
+        pool.start(self._count, key_of)
+        kinds = [
+            kind
+            for kind in methods.METHODS
+            if kind.takes_curves == bool(problem.curves)
+            and (kind.enumerates or not kind.engine)
+            and search.settings.engine in ("auto", kind.engine or search.settings.engine)
+        ]
+        leader, work = search.statistics.leader, search.statistics.work
+        solves = self._count * (1 + 2 * int((self._is_integer & ~self._is_binary).sum()))
+        most_work = solves * _LEAST_SOLVE_WORK
+        if any(kind.name == leader and kind.engine for kind in kinds):
+            kinds = [kind for kind in kinds if kind.name == leader or not kind.engine]
+            most_work += solves * work
+        try:
+            self._fill_by_symmetry(pool, done.project(search.x))
+            scheduler = Scheduler(pool, kinds, most_work)
+            offset = -problem.sign * done.problem.constant
+            pool.raise_bound(sum_rounded_down(search.dual_bound, offset, -done.cost_error))
+            with suppress(SizeLimitError):
+                scheduler.run()
+        finally:
+            kept = [self._keep_point(done.restore(x)) for x in pool.points()]
+        return all(kept) and pool.is_decided
+
+    def _fill_by_symmetry(self, pool: Pool, optimum: Array) -> None:
+        problem, size = pool.problem, pool.problem.size
+        pool.offer_integers(optimum)
+        if problem.curves or problem.others.integer.any() or not size:
+            return
+        symmetry = Analysis(problem).symmetry
+        none = np.zeros(size, bool)
+        images = symmetry.orbits_and_images(none, pool.limits.check)[1] if symmetry else []
+        orbit, seen = [optimum[:size]], {optimum[:size].tobytes()}
+        for x in orbit:
+            for moved in (x[image[:size]] for image in images):
+                if len(orbit) < self._count and moved.tobytes() not in seen:
+                    seen.add(moved.tobytes())
+                    orbit.append(moved)
+                    pool.offer_binaries(moved)
+
+    def _keep_point(self, point: Array) -> bool:
+        """Whether it stands up in the user's problem."""
+        problem = self._subject.problem
+        best, _ = self._search.completed(np.where(problem.is_integer, np.round(point), point))
+        if best is None or (values := self._subject.values_at(best)) is None:
+            return False
+        self._keep(Solution(problem.report(self._search.exact_cost(best)), values))
+        return True
+
+    def _by_partition(
+        self, best: Solution, solve: Callable[[Problem, list[Array]], SolveResult]
+    ) -> Status:
+        problem, order = self._problem, count()
+        plain = replace(problem, costs=problem.Q, unexpanded=None)
+        heap: list[tuple[float, int, Solution, list[_Row]]] = [(0.0, next(order), best, [])]
+        for _ in range(self._count - 1):
+            if not heap:
+                break
+            *_, solution, rows = heapq.heappop(heap)
+            for added in self._rest_of(solution.x):
+                self._search.limits.check()
+                result = solve(self._within(plain, rows + added), [s.x for s in self.solutions])
+                if result.solutions:
+                    self._keep(found := result.solutions[0])
+                    heapq.heappush(
+                        heap, (problem.sign * found.objective, next(order), found, rows + added)
+                    )
+                if result.status not in (Status.OPTIMAL, Status.INFEASIBLE):
+                    raise Stop(result.status)
+        return Status.OPTIMAL
+
+    def _rest_of(self, x: Array) -> Iterator[list[_Row]]:
+        """The rows of disjoint parts that together hold all other values of the integers."""
+        x, same = np.round(x), list[_Row]()
+        if self._is_binary.any():
+            changes, ones = (1 - 2 * x) * self._is_binary, x[self._is_binary].sum()
+            yield [(changes, 1 - ones, math.inf)]
+            same.append((changes, -math.inf, -ones))
+        for j in np.flatnonzero(self._is_integer & ~self._is_binary):
+            unit = 1.0 * (np.arange(len(x)) == j)
+            yield [*same, (unit, -math.inf, x[j] - 1)]
+            yield [*same, (unit, x[j] + 1, math.inf)]
+            same.append((unit, x[j], x[j]))
+
+    @staticmethod
+    def _within(problem: Problem, rows: list[_Row]) -> Problem:
+        weights, lower, upper = map(np.array, zip(*rows))
+        matrix = np.zeros((len(rows), len(problem.is_integer)))
+        matrix[:, problem.written] = weights
+        names = ["a solution that is already known"] * len(rows)
+        return with_added_rows(problem, sp.csr_array(matrix), lower, upper, names)
