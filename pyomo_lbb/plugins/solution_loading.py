@@ -13,8 +13,16 @@ from pyomo.core.base.PyomoModel import ModelSolution, ModelSolutions
 from pyomo.core.expr.symbol_map import SymbolMap
 from pyomo.core.staleflag import StaleFlagManager
 from pyomo.opt import Solution, SolutionStatus
+from pyomo.opt.results.solution import SolutionSet
 
 from pyomo_lbb.errors import OptionError
+
+
+class Ranked(SolutionSet):
+    """Counts from 0, as ``load_from`` does. Pyomo's own set would hand it the worst point first."""
+
+    def __call__(self, i: int = 0) -> Any:
+        return self[i]
 
 
 class Loader(SolutionLoader):
@@ -117,6 +125,8 @@ class Loader(SolutionLoader):
                     for component, entry in items:
                         table[symbols.getSymbol(component)] = entry
             legacy.solution.insert(own)
+        if len(self._points) > 1:
+            legacy.solution.__class__ = Ranked
         legacy._smap_id, legacy._smap = id(symbols), symbols
 
     def _entries(self) -> tuple[list[Any], list[Any]]:

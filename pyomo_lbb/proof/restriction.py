@@ -10,14 +10,15 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from pyomo_lbb.errors import SizeLimitError
 from pyomo_lbb.model.problem import Problem
 from pyomo_lbb.proof.vanishing import feasible_batches
 from pyomo_lbb.support.arrays import Array, Sparse, entry_rows, from_entries, locate, signed_rows
 from pyomo_lbb.support.rounding import EPS, sum_rounded_down
 
 FREE = -1
-#: The most work for listing the points of one node: a few seconds.
-_LISTING_WORK = 500_000_000
+#: The most work for listing the points of one node, and the most points: a few seconds.
+_LISTING_WORK, _MOST_LISTED = 100_000_000, 50_000
 
 
 @dataclass(frozen=True)
@@ -90,11 +91,11 @@ class Restrictor:
         if len(problem.others):
             return -math.inf, None
         left, costs = restriction.problem, self.costs
-        Q, error = (
-            left.Q.toarray(),
-            4 * (problem.size + 4) * EPS * float(np.abs(problem.Q.data).sum()),
-        )
+        Q, listed = left.Q.toarray(), 0
+        error = 4 * (problem.size + 4) * EPS * float(np.abs(problem.Q.data).sum())
         for points in feasible_batches(left, _LISTING_WORK):
+            if (listed := listed + len(points)) > _MOST_LISTED:
+                raise SizeLimitError("The node has too many points to list.")
             rough = ((points @ Q) * points).sum(axis=1) + restriction.offset - error
             for k in np.argsort(rough):
                 if rough[k] >= best:

@@ -74,7 +74,9 @@ class Step:
 
     def entry(self) -> Entry:
         record = {"kind": "node", **_fields_of(self.certificate), **self.fields}
-        needed = [self.fields[name] for name in ("zeros", "split") if name in self.fields]
+        # A node that both values of a binary close lists it among the ones.
+        names = "zeros", "split" if "split" in self.fields else "ones"
+        needed = [self.fields[name] for name in names if name in self.fields]
         if needed and self.weights is not None and self.variables is not None:
             given = np.flatnonzero(np.isin(self.variables, np.concatenate(needed)))
             record |= {"given": given, "given_weights": self.weights[:, given]}

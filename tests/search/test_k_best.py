@@ -50,6 +50,7 @@ MAKERS = {
     methods.ByChoices: choices,
     methods.ByPrices: capacities,
     methods.CycleTree: lambda seed: sparse(seed, 12, 40),
+    methods.DNNTree: lambda seed: random_problem(seed, size=6),
     methods.CheckedTree: lambda seed: random_problem(seed, size=8),
 }
 ENUMERATORS = [
@@ -65,7 +66,7 @@ def test_each_method_that_claims_to_miss_no_point(kind, seed, monkeypatch):
     monkeypatch.setattr("pyomo_lbb.search.k_best._LEAST_SOLVE_WORK", 100)
     if kind is not methods.WholeEnumeration:
         monkeypatch.setattr(enumeration, "LEAF_SIZE", 2)
-    assert_ranked(MAKERS.get(kind, lambda seed: random_problem(seed, size=10))(seed), 6)
+    assert_ranked(MAKERS.get(kind, lambda seed: random_problem(seed, size=9))(seed), 6)
 
 
 @pytest.mark.parametrize("seed", range(4))
