@@ -222,7 +222,7 @@ def _listed(restrictor: Restrictor, restriction: Restriction) -> float:
         return restrictor.listed_minimum(restriction)[0]
     except SizeLimitError:
         raise SizeLimitError(
-            "A leaf of the proof has too many points to list. It is damaged, or for another problem."
+            "A leaf of the proof has too many points to list. It is damaged or for another problem."
         ) from None
 
 

@@ -1,5 +1,6 @@
 """The models behind the stored samples. They must not change."""
 
+import numpy as np
 import pyomo.environ as pyo
 
 import pyomo_lbb as lbb
@@ -130,6 +131,33 @@ def priced():
     return m
 
 
+def two_knapsacks():
+    """Independent parts, with costs of different steps."""
+    m = pyo.ConcreteModel()
+    m.x = x = pyo.Var(range(2), range(9), domain=pyo.Binary)
+    m.room = pyo.Constraint(
+        range(2), rule=lambda _, k: sum((2 + j) * x[k, j] for j in range(9)) <= 21
+    )
+    gains = (
+        ((i * j + 3 * j + k) % 7) / (1 + k) * x[k, i] * x[k, j] for k, i in x for j in range(i)
+    )
+    m.gain = pyo.Objective(expr=sum(gains), sense=pyo.maximize)
+    return m
+
+
+def ring():
+    """A cut of a ring with chords. Its turns, its mirror and the complement are symmetries."""
+    links = sum(np.roll(np.eye(9), k, axis=1) for k in (1, 2, -1, -2))
+    return lbb.BQP(links - 4 * np.eye(9))
+
+
+def reducible():
+    m = presolved()
+    m.count.domain = pyo.Reals
+    return m
+
+
+PROVED = {"ring": ring, "parts": two_knapsacks, "presolved": reducible, "amounts": priced}
 CERTIFIED_LATEST = {"mixed": (priced, "mixed_rlt1"), "curved": (curved, "rlt1")}
 LIVE = {
     "lifted": {"method": "mixed_rlt1"},

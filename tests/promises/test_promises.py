@@ -24,6 +24,8 @@ LATER = SAMPLES.with_name("f660c81")
 LATER_VALUES = json.loads((LATER / "values.json").read_text())
 LATEST = SAMPLES.with_name("0ff34f4")
 LATEST_VALUES = json.loads((LATEST / "values.json").read_text())
+PROOFS = SAMPLES.with_name("6800f5a")
+PROOF_VALUES = json.loads((PROOFS / "values.json").read_text())
 
 
 @pytest.fixture
@@ -31,7 +33,7 @@ def stored():
     return pickle.loads(gzip.decompress((SAMPLES / "objects.pickle.gz").read_bytes()))
 
 
-@pytest.mark.parametrize("folder", [SAMPLES, LATER], ids=lambda folder: folder.name)
+@pytest.mark.parametrize("folder", [SAMPLES, LATER, PROOFS], ids=lambda folder: folder.name)
 def test_names_and_signatures(folder):
     now = surface()
     for name, before in json.loads((folder / "surface.json").read_text()).items():
@@ -147,3 +149,22 @@ def test_pickles_with_live_params_and_open_products():
         with pytest.raises(lbb.ModelError, match="rests on its earlier value"):
             solve_block(model, "lbb")
     assert lbb.solve(stored["problem"]).objective == pytest.approx(LATEST_VALUES["optimum"], 1e-5)
+
+
+@pytest.mark.parametrize("name", models.PROVED)
+def test_proofs_of_a_search(name):
+    proved = lbb.verify(models.PROVED[name](), PROOFS / f"{name}.proof")
+    assert proved == pytest.approx(PROOF_VALUES[name], rel=2e-6)
+
+
+def test_pickled_results_with_several_solutions(stored):
+    assert [s.objective for s in stored["solve"].solutions] == [stored["solve"].objective]
+    later = pickle.loads(gzip.decompress((PROOFS / "objects.pickle.gz").read_bytes()))
+    ranked = [models.ring().evaluate(solution.x) for solution in later["solve"].solutions]
+    assert ranked == PROOF_VALUES["ranked"]
+    assert later["loader"].get_solution_ids() == [0, 1, 2]
+
+
+def test_a_pickled_loader_of_one_solution():
+    values = pickle.loads(gzip.decompress((LATER / "loader.pickle.gz").read_bytes())).get_vars()
+    assert models.ring().evaluate(list(values.values())) == PROOF_VALUES["ring"]

@@ -410,5 +410,5 @@ def test_the_limits_of_size_depth_and_version(path):
     with pytest.raises(lbb.SizeLimitError, match="too many points"):
         lbb.verify(lbb.BQP(np.eye(60)), write(path, tree(LISTED)))
     path.write_bytes(records.SIGNATURE + struct.pack("<I", 2))
-    with pytest.raises(lbb.FormatError, match="proof format 2.*Upgrade"):
+    with pytest.raises(lbb.FormatError, match=r"proof format 2.*Upgrade"):
         lbb.verify(SMALL, path)
