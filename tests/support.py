@@ -201,6 +201,8 @@ def use_bare_trees(monkeypatch, *kinds):
     use_methods(monkeypatch, *kinds)
     monkeypatch.setattr(enumeration, "LEAF_SIZE", 0)
     monkeypatch.setattr(Rounding, "round", lambda *_: None)
+    # Their tiny nodes would otherwise run the kernels as plain Python, which is slow.
+    monkeypatch.setattr("pyomo_lbb.support.kernels.MAX_INTERPRETED_ORDER", 0)
 
 
 def use_highs_first(monkeypatch):

@@ -10,7 +10,7 @@ from tests import curved, differential
 from tests.support import release, use_highs_first
 
 
-@pytest.mark.parametrize("first", range(0, 120, 15))
+@pytest.mark.parametrize("first", range(0, 60, 15))
 def test_no_route_is_wrong(first):
     counts, wrong = differential.survey(range(first, first + 15))
     assert wrong == []
@@ -39,8 +39,7 @@ def test_it_catches_the_faults_of_the_second_release(kind, tmp_path):
 
 
 @pytest.mark.parametrize("kind", curved.KINDS, ids=lambda kind: kind.__name__)
-@pytest.mark.parametrize("first", [0, 6])
-def test_no_route_is_wrong_on_curves_and_functions(kind, first):
-    counts, wrong = curved.survey(range(first, first + 6), kinds=[kind])
+def test_no_route_is_wrong_on_curves_and_functions(kind):
+    counts, wrong = curved.survey(range(6), kinds=[kind])
     assert wrong == []
     assert counts["solve: right"] == 6

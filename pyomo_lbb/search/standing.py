@@ -75,6 +75,11 @@ class Standing:
         is_valid = work < min(_OVERDUE * foretold, forecast.expiry)
         return max(foretold - work, work / 4) if is_valid else math.inf
 
+    def is_far(self, total: float) -> bool:
+        """Whether it foretells no end in sight, or has outlived its guess without a forecast."""
+        is_overdue = self.work >= self.view.forecast.expiry
+        return is_overdue or math.inf > self.foretold_left > _OUT_OF_SIGHT * total
+
     def recent_gain(self) -> float:
         """By how much the later half of its work has narrowed the gap, from either side."""
         finds = sum(gain for work, gain in self._finds[-20:] if 2 * work >= self.work)
@@ -120,15 +125,16 @@ def _lead(provers: list[Standing], total: float) -> Standing:
     """The best bound leads, unless a method foretells that it will end sooner."""
 
     def rank(standing: Standing) -> tuple[bool, float, float]:
-        is_far = math.inf > standing.foretold_left > _OUT_OF_SIGHT * total
-        return is_far or not standing.has_bound, -standing.view.own_bound, standing.work
+        is_unfit = standing.is_far(total) or not standing.has_bound
+        return is_unfit, -standing.view.own_bound, standing.work
 
     leader = min(provers, key=rank)
     others = [standing for standing in provers if standing is not leader]
     crowd = sum(standing.weight for standing in others if standing.turns.is_started)
     for standing in others:
         standing.weight /= max(crowd, 1.0)
-    leader.weight, soonest = 1.0, min(provers, key=lambda standing: standing.foretold_left)
+    leader.weight = _LEVEL_WEIGHT if leader.is_far(total) and others else 1.0
+    soonest = min(provers, key=lambda standing: standing.foretold_left)
     if soonest is leader or math.isinf(soonest.foretold_left):
         return leader
     odds = _HOPE * leader.work / max(soonest.foretold_left, 1e-9)

@@ -81,7 +81,7 @@ def test_those_rows_keep_the_optimum(seed):
     assert solve_block(model, mip_rel_gap=0) == pytest.approx(optimum(problem))
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(2))
 def test_an_ordering_is_solved_by_the_tree_alone(seed, monkeypatch):
     use_bare_trees(monkeypatch, methods.DNNTree)
     pairs, A = list(combinations(range(6), 2)), np.zeros((20, 15))

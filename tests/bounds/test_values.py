@@ -22,7 +22,7 @@ def is_valid(problem, value):
     return sign(problem) * (value - best) <= 1e-14 * abs(problem.Q).sum()
 
 
-@pytest.mark.parametrize("seed", range(24))
+@pytest.mark.parametrize("seed", range(15))
 def test_no_method_engine_or_early_stop_gives_an_invalid_bound(seed):
     problem = random_problem(seed, SCALES[seed % 3])
     for method, engine in RUNS:

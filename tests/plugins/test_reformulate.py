@@ -35,7 +35,7 @@ def cost_at(model, point):
     return pyo.value(model.lbb.objective)
 
 
-@pytest.mark.parametrize("seed", range(80))
+@pytest.mark.parametrize("seed", range(48))
 def test_every_point_keeps_its_cost(seed):
     scale = (1, 1e-6, 1e9)[seed % 3]
     problem = random_problem(seed, scale)

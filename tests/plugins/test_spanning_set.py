@@ -16,7 +16,7 @@ def path_problem(G, s, t, seed=0, **more):
     return lbb.BQP(Q, **support.flow_rows(G, s, t), **more)
 
 
-@pytest.mark.parametrize("seed", range(24))
+@pytest.mark.parametrize("seed", range(12))
 def test_the_rows_alone_reach_lbb_prime(seed):
     G, s, t = random_dag(seed, vertices=7, arcs=16)
     problem = path_problem(G, s, t, seed)

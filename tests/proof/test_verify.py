@@ -63,7 +63,7 @@ def test_wrong_shapes_are_refused():
     with pytest.raises(lbb.ModelError, match="another problem"):
         lbb.verify(lbb.generators.qap(4), certificate)
     with pytest.raises(lbb.ModelError, match=r"Certificate\.load"):
-        lbb.verify(lbb.generators.qap(3), "proof.npz")
+        lbb.verify(lbb.generators.qap(3), certificate.y)
 
 
 def test_the_check_imports_no_engine():

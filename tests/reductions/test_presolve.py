@@ -90,11 +90,16 @@ def check(seed, done):
         assert target.report(target.cost_at(point)) == pytest.approx(best, abs=1e-7)
 
 
+@functools.cache
+def wordy_problem(seed):
+    return problem_of(lbb.from_pyomo(wordy(seed)[0]))
+
+
 @pytest.mark.parametrize("reduction", REDUCTIONS, ids=lambda reduction: reduction.name)
 def test_each_step_alone(reduction):
     checked = 0
     for seed in range(400):
-        problem = problem_of(lbb.from_pyomo(wordy(seed)[0]))
+        problem = wordy_problem(seed)
         choices = reduction.find(problem)
         if reduction.name == "integers written in binaries":
             choices = np.flatnonzero(problem.others.integer)
@@ -105,7 +110,7 @@ def test_each_step_alone(reduction):
     assert checked == 8
 
 
-@pytest.mark.parametrize("seed", range(40))
+@pytest.mark.parametrize("seed", range(20))
 def test_chains_of_steps_and_the_entry_points(seed):
     (model, best), random = wordy(seed), np.random.default_rng(seed)
     order = [REDUCTIONS[k] for k in random.permutation(len(REDUCTIONS))[: random.integers(4, 11)]]

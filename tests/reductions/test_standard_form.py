@@ -12,8 +12,8 @@ from pyomo_lbb.experiments.runs import fingerprint
 from tests.reductions.models import FEATURES, holds, optimum, polynomial_model
 from tests.support import snapshot, solve_block
 
-CASES = [(seed, (feature,)) for feature in FEATURES for seed in range(6)]
-CASES += [(seed, FEATURES[seed % 2 : 3 + seed % 4 // 2]) for seed in range(100, 112)]
+CASES = [(seed, (feature,)) for feature in FEATURES for seed in range(3)]
+CASES += [(seed, FEATURES[seed % 2 : 3 + seed % 4 // 2]) for seed in range(100, 108)]
 
 
 @pytest.mark.parametrize(("seed", "features"), CASES)

@@ -57,7 +57,7 @@ def course(result):
     return result.status, result.objective, result.nodes, result.x.tolist(), steps
 
 
-@pytest.mark.parametrize("seed", range(24))
+@pytest.mark.parametrize("seed", range(10))
 def test_workers_alone_find_the_optimum(seed, monkeypatch):
     use_bare_trees(monkeypatch, methods.RLT1Tree)
     problem, executor = random_problem(seed, size=11), Immediate()

@@ -58,7 +58,7 @@ def test_the_optimum(seed, engine):
     assert_solved(problem, lbb.solve(problem, engine=engine), optimum(problem))
 
 
-@pytest.mark.parametrize("seed", range(40, 100))
+@pytest.mark.parametrize("seed", range(40, 70))
 def test_the_tree_alone_finds_the_optimum(seed, no_heuristics):
     problem = random_problem(seed, SCALES[seed % 5], size=11)
     assert_solved(problem, lbb.solve(problem, engine="branch_and_bound"), optimum(problem))

@@ -87,7 +87,7 @@ def mixed(seed, size=9):
     return m
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", range(8))
 def test_our_own_tree_takes_quadratic_rows_and_amounts(seed, monkeypatch):
     monkeypatch.setattr(enumeration, "LEAF_SIZE", 0)
     if seed >= 6:

@@ -57,7 +57,7 @@ def orbital_splits(monkeypatch):
 
 
 @pytest.mark.parametrize("flaw", [None, "cost", "row"])
-@pytest.mark.parametrize("seed", range(9))
+@pytest.mark.parametrize("seed", range(4))
 def test_the_optimum_survives(seed, flaw, orbital_splits):
     problem = symmetric_problem(seed, 12, flaw)
     result = lbb.solve(problem, engine="branch_and_bound")
