@@ -10,11 +10,12 @@ from textbook_models import MODELS
 import pyomo_lbb as lbb
 from pyomo_lbb.support.threads import processors
 
-SEED, COUNT, SECONDS = 11, 10, 10
+SEED, COUNT, SECONDS, MOST_SECONDS = 11, 10, 10, 100
 
 
 def seconds(family, solutions, limit):
     """None for a run that the limit stopped."""
+    warm_up()  # loading would add the same to both times, and so flatter their ratio
     model, start = family(SEED), time.perf_counter()
     result = lbb.solve(model, solutions=solutions, time_limit=limit, threads=1)
     return time.perf_counter() - start if result.status == "optimal" else None
@@ -26,8 +27,8 @@ def main():
     with fresh_processes(processors()) as pool:
         first = {f: pool.submit(seconds, f, None, SECONDS) for f in families}
         best = {f: job.result() for f, job in first.items() if job.result()}
-        jobs = {f: pool.submit(seconds, f, COUNT, 6 * SECONDS) for f in best}
-        ratios = {f: (job.result() or 6 * SECONDS) / best[f] for f, job in jobs.items()}
+        jobs = {f: pool.submit(seconds, f, COUNT, MOST_SECONDS) for f in best}
+        ratios = {f: (job.result() or MOST_SECONDS) / best[f] for f, job in jobs.items()}
     rows = [
         (f"`{f.__name__}`", f"{best[f]:.2f}", f"{ratio:.1f}" + "+" * (not jobs[f].result()))
         for f, ratio in ratios.items()

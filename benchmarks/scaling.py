@@ -4,8 +4,10 @@ One in ten has convex terms, free integers or functions. Each is solved and boun
 seven is also transformed and solved with a proof, which takes the longest.
 """
 
+import argparse
 import sys
 from collections import Counter
+from functools import partial
 from pathlib import Path
 
 from common import fresh_processes, print_table, warm_up
@@ -14,24 +16,31 @@ sys.path.insert(0, str(Path(__file__).parents[1]))
 from pyomo_lbb.support.threads import processors
 from tests import curved, differential
 
-BATCH = 500
+BATCH = 250
 
 
-def survey(seeds):
+def survey(routes, seeds):
     split, found = len(seeds) * 9 // 10, []
     for module, own in ((differential, seeds[:split]), (curved, seeds[split:])):
-        counts, wrong = module.survey([seed for seed in own if seed % 7], module.ROUTES[:2])
-        more, also_wrong = module.survey([seed for seed in own if not seed % 7])
+        every, quick = ([r for r in module.ROUTES[:n] if r in routes] for n in (None, 2))
+        counts, wrong = module.survey([seed for seed in own if seed % 7], quick)
+        more, also_wrong = module.survey([seed for seed in own if not seed % 7], every)
         found.append((counts + more, wrong + also_wrong))
     return found
 
 
 if __name__ == "__main__":
-    models, first = map(int, [*sys.argv[1:], *("20000", "0")[len(sys.argv) - 1 :]])
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("models", type=int, nargs="?", default=20_000)
+    parser.add_argument("first", type=int, nargs="?", default=0)
+    parser.add_argument("--routes", nargs="+", choices=differential.ROUTES)
+    options = parser.parse_args()
+    models, first, routes = options.models, options.first, options.routes or differential.ROUTES
     seeds, totals, wrong = range(first, first + models), [Counter(), Counter()], []
     warm_up()
     with fresh_processes(processors()) as pool:
-        for parts in pool.map(survey, (seeds[k : k + BATCH] for k in range(0, models, BATCH))):
+        batches = (seeds[k : k + BATCH] for k in range(0, models, BATCH))
+        for parts in pool.map(partial(survey, routes), batches):
             for counts, (found, faults) in zip(totals, parts):
                 counts += found
                 wrong += faults
@@ -43,6 +52,6 @@ if __name__ == "__main__":
         )
         print(f"\n{label}: {kinds}\n")
         outcomes = "right", "no answer", "wrong"
-        rows = [(r, *(counts[f"{r}: {o}"] for o in outcomes)) for r in module.ROUTES]
+        rows = [(r, *(counts[f"{r}: {o}"] for o in outcomes)) for r in module.ROUTES if r in routes]
         print_table(("Route", *outcomes), rows)
     sys.exit(f"{len(wrong)} answers are wrong." if wrong else None)
