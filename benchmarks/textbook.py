@@ -79,7 +79,10 @@ def run(family, seed, solver, seconds, gap=None):
         )
     except Exception:  # each has its own way to refuse a model
         return NO_ANSWER
-    is_proved = result.termination_condition.name == "convergenceCriteriaSatisfied"
+    is_proved = result.termination_condition.name in (
+        "convergenceCriteriaSatisfied",
+        "provenInfeasible",
+    )
     seconds = time.perf_counter() - start
     return Outcome(is_proved, seconds, result.incumbent_objective, result.objective_bound)
 
