@@ -60,7 +60,7 @@ class Moments:
     def spins(self) -> Array:
         """The same for ``y = 2x - 1``, with ``y_0 = 1``."""
         x = self.matrix[0]
-        return (4 * self.matrix - 2 * x[:, None] - 2 * x + x[0]).astype(np.float32)
+        return (4 * self.matrix - 2 * x[:, None] - 2 * x + x[0]).astype(np.float32, order="C")
 
 
 class Separator(NamedTuple):

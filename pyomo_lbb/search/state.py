@@ -208,6 +208,8 @@ class SearchState:
         self.x, self.primal_bound, self.dual_bound = point, value, min(self.dual_bound, value)
         self.statistics.gain("incumbents")
         self._note()
+        if self.closes(self.dual_bound) and not self.is_closed:
+            self.raise_bound(self.dual_bound)  # it was rounded to just below this point's step
         return True
 
     def offer_integers(self, point: Array) -> float:

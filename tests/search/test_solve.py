@@ -11,6 +11,7 @@ import pyomo_lbb as lbb
 from pyomo_lbb.bounds.fixing import bounds_given_each
 from pyomo_lbb.model.bqp import problem_of
 from pyomo_lbb.search import methods
+from pyomo_lbb.search.method import Method
 from pyomo_lbb.search.tree import open_nodes
 from pyomo_lbb.search.tree.node_bounds import enumeration
 from tests.support import (
@@ -253,3 +254,30 @@ def test_a_root_bound_that_is_too_large_is_left_out():
     problem = lbb.BQP(base.Q, A=rows, upper=np.maximum(rows.max(axis=1), 1))
     result = lbb.solve(problem, max_memory=2e6, max_nodes=1)
     assert -np.inf < result.bound <= result.objective
+
+
+def test_a_point_that_comes_after_its_rounded_bound_closes_the_gap(monkeypatch):
+    class Bound(Method):
+        name = "bound"
+
+        def first_work(self):
+            return 0.001
+
+        def can_run(self):
+            return True
+
+        def run(self):
+            self.search.raise_bound(-0.75)
+            while not self.search.limits.reason_to_stop():
+                self.search.limits.spend(0.01)
+
+    class Point(Bound):
+        name, engine = "point", None
+
+        def run(self):
+            self.search.limits.spend(0.1)
+            self.search.offer(np.array([0, 1, 0]))
+
+    use_methods(monkeypatch, Bound, Point)
+    result = lbb.solve(lbb.BQP([[-0.3, 1, 1], [1, -0.7, 1], [1, 1, -0.4]]), threads=1)
+    assert (result.status, result.objective, result.bound) == ("optimal", -0.7, -0.7)
