@@ -17,6 +17,10 @@ _DOUBLINGS_TO_HALVE = 4.0
 #: A bound that stands still may move again, as when a tree leaves its root. So doubling any
 #: method's work is expected to gain at least this share of the smallest gap.
 _LEAST_GAIN = 0.3
+#: A method is slow if its pace needs more than so many doublings of its work to reach a bound.
+_SLOW_DOUBLINGS = 3.0
+#: While the leader is slow, a method that has no bound yet gets this many times its weight.
+_CURIOSITY = 3.0
 #: The leader is expected to need this many times the work that it has had.
 _HOPE = 2.0
 #: A method's own forecast counts until it has had this many times as much.
@@ -73,12 +77,18 @@ class Standing:
         work, forecast = self.work, self.view.forecast
         foretold = forecast.total(self._shared.cutoff)
         is_valid = work < min(_OVERDUE * foretold, forecast.expiry)
-        return max(foretold - work, work / 4) if is_valid else math.inf
+        # The longer a forecast has been wrong, the further off the end is likely to be.
+        return max(foretold - work, work / 4 + 2 * (work - foretold)) if is_valid else math.inf
 
     def is_far(self, total: float) -> bool:
         """Whether it foretells no end in sight, or has outlived its guess without a forecast."""
         is_overdue = self.work >= self.view.forecast.expiry
         return is_overdue or math.inf > self.foretold_left > _OUT_OF_SIGHT * total
+
+    def is_slow(self, goal: float) -> bool:
+        """Whether neither its forecast nor the pace of its bound promises to reach ``goal``."""
+        is_behind = goal - self.view.own_bound > _SLOW_DOUBLINGS * self.recent_gain()
+        return is_behind and self.foretold_left > _HOPE * self.work
 
     def recent_gain(self) -> float:
         """By how much the later half of its work has narrowed the gap, from either side."""
@@ -118,21 +128,22 @@ def weigh(standings: list[Standing], search: SearchState, total: float) -> Stand
         else:
             patience = min(_TRIAL_LENGTH * standing.first_work / max(standing.work, 1e-9), 1.0)
             standing.weight = caution * max(_TRIAL_WEIGHT * patience, _LEAST_WEIGHT)
-    return _lead(provers, total) if provers else None
+    return _lead(provers, best, search.cutoff, total) if provers else None
 
 
-def _lead(provers: list[Standing], total: float) -> Standing:
+def _lead(provers: list[Standing], best: float, cutoff: float, total: float) -> Standing:
     """The best bound leads, unless a method foretells that it will end sooner."""
 
     def rank(standing: Standing) -> tuple[bool, float, float]:
-        is_unfit = standing.is_far(total) or not standing.has_bound
+        is_unfit = standing.is_far(total) or not standing.has_bound or standing.is_slow(best)
         return is_unfit, -standing.view.own_bound, standing.work
 
     leader = min(provers, key=rank)
     others = [standing for standing in provers if standing is not leader]
     crowd = sum(standing.weight for standing in others if standing.turns.is_started)
+    curiosity = _CURIOSITY if leader.has_bound and leader.is_slow(cutoff) else 1.0
     for standing in others:
-        standing.weight /= max(crowd, 1.0)
+        standing.weight *= (1.0 if standing.has_bound else curiosity) / max(crowd, 1.0)
     leader.weight = _LEVEL_WEIGHT if leader.is_far(total) and others else 1.0
     soonest = min(provers, key=lambda standing: standing.foretold_left)
     if soonest is leader or math.isinf(soonest.foretold_left):

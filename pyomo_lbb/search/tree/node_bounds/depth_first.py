@@ -112,12 +112,12 @@ class DepthFirst:
             left = search.cutoff - offset - level
             # Deep nodes, as in the first try, are cheaper than those near the root.
             each = min(tally[WORK] / nodes, first[WORK] / first[NODES])
-            foretold = each * nodes * math.exp(min(_DAMPING * rate * left, _MOST_GROWTH))
+            # What a pass has learnt can make the next one no larger, but the growth goes on.
+            growth = _DAMPING * max(rate, before / 2)
+            foretold = each * nodes * math.exp(min(growth * left, _MOST_GROWTH))
             if visit.is_root and nodes >= 100:
-                reached = min(search.cutoff, offset + level + _MOST_GROWTH / (_DAMPING * rate))
-                search.forecast = Forecast(
-                    search.limits.work, 1e-9 * foretold, reached, _DAMPING * rate
-                )
+                reached = min(search.cutoff, offset + level + _MOST_GROWTH / growth)
+                search.forecast = Forecast(search.limits.work, 1e-9 * foretold, reached, growth)
             # Under a weak bound the growth speeds up, and most of the work is in the last step.
             is_sure = foretold > budget or (foretold <= _GROWTH**2 * last and rate <= 1.1 * before)
             if left <= _LAST_SHARE * (level - root) or (
