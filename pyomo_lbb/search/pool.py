@@ -65,6 +65,5 @@ class Pool(SearchState):
         members = sorted({**self._members, new.key: new}.values(), key=lambda member: member.cost)
         self._members = {member.key: member for member in members[: self._count]}
         if len(self._members) == self._count:
-            self.x, self.primal_bound = members[0].x, members[self._count - 1].cost
-            self.dual_bound = min(self.dual_bound, self.primal_bound)
+            self._lower_primal_bound(members[0].x, members[self._count - 1].cost)
         return True

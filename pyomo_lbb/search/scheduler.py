@@ -194,8 +194,9 @@ class Scheduler:
             standing.turns.end()
         for standing in started:
             standing.turns.join(0 if standing.turns.is_running else _GRACE_SECONDS / 3)
+        is_at_limit = self._search.limits.reason_to_stop()
         for standing in started:
-            if self._search.limits.reason_to_stop():  # a method ends with a last check
+            if is_at_limit:  # a method ends with a last check
                 self._collect(standing)
             view, method = standing.view, standing.method
             bound = self._search.problem.report(view.dual_bound) if standing.proves else None

@@ -36,6 +36,8 @@ _FRESH_FACTOR = 3.0
 _NEARLY_CLOSED, _LEAST_CAUTION = 0.1, 0.3
 #: A search for points is favoured until it has had this many times its first work.
 _FIRST_TURNS = 3.0
+#: Until then, one whose first work is no more than this has the leader's weight.
+_CHEAP_TRIAL = 0.01
 
 
 class Standing:
@@ -113,11 +115,11 @@ def weigh(standings: list[Standing], search: SearchState, total: float) -> Stand
     caution = min(max(left / _NEARLY_CLOSED, _LEAST_CAUTION), 1)
     for standing in standings:
         if not standing.proves:
-            is_new = standing.work <= _FIRST_TURNS * standing.first_work
             base = _FINDER_WEIGHT * caution if standing is finder else _POINTS_WEIGHT * caution
-            base = _FINDER_WEIGHT if is_new else base
+            if standing.work <= _FIRST_TURNS * standing.first_work:
+                base = max(_FINDER_WEIGHT, _CHEAP_TRIAL / max(standing.first_work, _CHEAP_TRIAL))
             if standing.points and 2 * standing.found_at > total:
-                base = _FINDER_WEIGHT * _FRESH_FACTOR
+                base = max(base, _FINDER_WEIGHT * _FRESH_FACTOR)
             standing.weight = min(base + standing.recent_gain() / gap + (search.x is None), 1.0)
         elif standing.has_bound:
             doublings = (best - standing.view.own_bound) / (

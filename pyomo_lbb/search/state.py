@@ -205,11 +205,9 @@ class SearchState:
             return False
         if self.cost_error and not (value := self.exact_cost(point)) < self.primal_bound:
             return False
-        self.x, self.primal_bound, self.dual_bound = point, value, min(self.dual_bound, value)
+        self._lower_primal_bound(point, value)
         self.statistics.gain("incumbents")
         self._note()
-        if self.closes(self.dual_bound) and not self.is_closed:
-            self.raise_bound(self.dual_bound)  # it was rounded to just below this point's step
         return True
 
     def offer_integers(self, point: Array) -> float:
@@ -328,6 +326,11 @@ class SearchState:
             return problem.cost_at(point)
         rows, others = problem.Q[ones], problem.others.cost * point[problem.size :]
         return math.fsum(np.r_[rows.data[point[rows.indices] == 1], others])
+
+    def _lower_primal_bound(self, x: Array, value: float) -> None:
+        self.x, self.primal_bound, self.dual_bound = x, value, min(self.dual_bound, value)
+        if self.closes(self.dual_bound) and not self.is_closed:
+            self.raise_bound(self.dual_bound)  # it was rounded to just below this value's step
 
     def _note(self) -> None:
         self.history.append(self.progress)

@@ -12,6 +12,10 @@ _MOVES_AT_ONCE = 64
 _MAX_CANDIDATES = 100
 
 
+def step_work(size: int) -> float:
+    return 1e-4 + 4e-7 * size
+
+
 class TabuSearch:
     """A move flips a few binaries. Row k of ``flips`` lists those of move k."""
 
@@ -47,9 +51,7 @@ class TabuSearch:
         best, excess, free_from = x.copy(), 0.0, np.zeros(len(x))
         tenure = 3 + min(x.sum(), len(x) - x.sum(), 20)
         for step in range(steps):
-            self._limits.spend(
-                1e-4 + 4e-7 * len(x) + 1e-7 * self._columns.shape[1] * _MOVES_AT_ONCE
-            )
+            self._limits.spend(step_work(len(x)) + 1e-7 * self._columns.shape[1] * _MOVES_AT_ONCE)
             sign = 1 - 2 * x
             alone = sign * gradient + Q.diagonal()
             is_tabu, choice, change = free_from > step, None, np.inf

@@ -7,7 +7,7 @@ import numpy as np
 from pyomo_lbb.search.heuristics.annealing import Annealing
 from pyomo_lbb.search.heuristics.exchanges import Exchanges
 from pyomo_lbb.search.heuristics.relinearization import Relinearization
-from pyomo_lbb.search.heuristics.tabu_search import TabuSearch
+from pyomo_lbb.search.heuristics.tabu_search import TabuSearch, step_work
 from pyomo_lbb.search.method import Method
 from pyomo_lbb.search.tree.parts import Heuristic
 from pyomo_lbb.search.tree.rounding import Rounding
@@ -55,6 +55,9 @@ class _LocalSearch(Method):
 
 class ByTabu(_LocalSearch):
     name, kind = TabuSearch.name, TabuSearch
+
+    def first_work(self) -> float:
+        return super().first_work() + _FIRST_STEPS * step_work(self.problem.size) / 2
 
 
 class ByPaths(_LocalSearch):

@@ -29,6 +29,8 @@ class Patience(NamedTuple):
 
 
 _AT_ROOT, _IN_TREE = Patience(9, 200, 20), Patience(5, 60, 20)
+#: At the root, the rounds grow by this factor between checks, whose bounds the scheduler goes by.
+_CHECK_GROWTH = 1.4
 
 
 class Semidefinite:
@@ -95,7 +97,7 @@ class Semidefinite:
                 or turn == patience.most_rounds
                 or _is_hopeless(values, estimate, cutoff, patience, self._is_spin)
             )
-            if is_due or is_over or (visit.is_root and turn >= 2 * checked + 4):
+            if is_due or is_over or (visit.is_root and turn >= _CHECK_GROWTH * checked + 2):
                 checked = turn
                 self._prove(multipliers or Multipliers(iteration), iteration.space, visit)
             if search.closes(visit.bound):
