@@ -10,6 +10,7 @@ import pytest
 import pyomo_lbb as lbb
 from pyomo_lbb.search import methods
 from pyomo_lbb.search.method import Method
+from pyomo_lbb.search.state import Forecast
 from pyomo_lbb.support.limits import Stop
 from pyomo_lbb.support.progress import Status
 from tests.relaxation.test_mixed import Mixed
@@ -79,6 +80,25 @@ def test_an_easy_problem_never_starts_a_costly_method(monkeypatch):
     unfit = made_up(log, "unfit", lambda _: -1000, runs=False)
     assert solve(monkeypatch, costly, unfit, made_up(log, "cheap", tree(50, 0.2))).bound == -1000
     assert set(log) == {"cheap"}
+
+
+def test_a_leader_that_stands_still_lets_a_costly_method_start_soon(monkeypatch):
+    log = {}
+    costly = made_up(log, "costly", lambda work: -1000 if work > 1 else -math.inf, first=1.0)
+    assert solve(monkeypatch, made_up(log, "stuck", lambda _: -1500), costly).bound == -1000
+    assert log["stuck"] < 1.5
+
+
+def test_a_forecast_that_has_proved_wrong_loses_the_lead(monkeypatch):
+    log = {}
+
+    class Boaster(made_up(log, "boaster", lambda _: -1500)):
+        def run(self):
+            self.search.forecast = Forecast(0.0, 0.5)
+            super().run()
+
+    assert solve(monkeypatch, Boaster, made_up(log, "winner", tree(300, 0.5))).bound == -1000
+    assert log["boaster"] < 1.1
 
 
 def test_methods_run_side_by_side_on_two_threads(monkeypatch):

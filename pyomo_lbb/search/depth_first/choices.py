@@ -4,6 +4,7 @@ A binary that is in no such choice makes one with its complement.
 """
 
 from collections.abc import Callable
+from itertools import pairwise
 
 import numpy as np
 
@@ -130,10 +131,11 @@ def _costs(
     pairs, block = np.zeros((size, size)), np.ix_(places, places)
     pairs[block] = 2 * problem.Q.toarray()
     own = pairs.diagonal() / 2
-    sums = np.add.reduceat(np.add.reduceat(np.abs(pairs), starts[:-1]), starts[:-1], axis=1)
+    sizes = np.abs(pairs)
+    sums = _by_choice(np.add, _by_choice(np.add, sizes, starts).T, starts)
     np.fill_diagonal(sums, 0)
     # A pair that no feasible point has may cost anything.
-    dearest = np.maximum.reduceat(np.abs(pairs), starts[:-1], axis=1).sum(axis=1).max()
+    dearest = _by_choice(np.maximum, sizes, starts).sum(axis=0).max()
     pairs[block] += dearest * zero_matrix(problem, None)
     # Each choice lists its later neighbours first.
     a, b = np.nonzero(sums[:, ::-1])
@@ -145,7 +147,7 @@ def _costs(
     # The earlier choice takes each value's cheapest pair, so that what is left is not negative.
     link = np.repeat(np.arange(len(a)), counts[a])
     value = np.arange(size, firsts[-1]) - here[link]
-    taken = np.minimum.reduceat(pairs, starts[:-1], axis=1)[value, b[link]] * (a < b)[link]
+    taken = _by_choice(np.minimum, pairs, starts)[b[link], value] * (a < b)[link]
     error = (len(counts) + 4) * EPS * float(np.abs(taken).sum() + np.abs(own).sum())
     link_starts = np.searchsorted(a, np.arange(len(counts) + 1))
     costs = kernel.Costs(
@@ -156,6 +158,11 @@ def _costs(
         problem.others.cost.copy(),
     )
     return costs, own + np.bincount(value, taken, size), np.r_[np.zeros(size), taken], error
+
+
+def _by_choice(combine: np.ufunc, matrix: Array, starts: Array) -> Array:
+    """One row for the rows of each choice. ``reduceat`` is several times slower on short runs."""
+    return np.array([combine.reduce(matrix[first:end]) for first, end in pairwise(starts)])
 
 
 def _rows(problem: Problem, is_kept: Array, places: Array, owners: Array) -> kernel.Rows:
