@@ -17,6 +17,8 @@ from pyomo.opt.results.solution import SolutionSet
 
 from pyomo_lbb.errors import OptionError
 
+_ONLY_AN_LP = "Only an LP has them, once it is solved."
+
 
 class Ranked(SolutionSet):
     """Counts from 0, as ``load_from`` does. Pyomo's own set would hand it the worst point first."""
@@ -81,13 +83,13 @@ class Loader(SolutionLoader):
 
     def get_duals(self, cons_to_load: Any = None) -> Any:
         if self._duals is None:
-            raise NoDualsError("Only an LP has duals, once it is solved.")
+            raise NoDualsError(f"{NoDualsError.default_message} {_ONLY_AN_LP}")
         duals = dict(zip(self._constraints, self._duals()[0].tolist()))
         return duals if cons_to_load is None else {row: duals[row] for row in cons_to_load}
 
     def get_reduced_costs(self, vars_to_load: Any = None) -> Any:
         if self._duals is None:
-            raise NoReducedCostsError("Only an LP has reduced costs, once it is solved.")
+            raise NoReducedCostsError(f"{NoReducedCostsError.default_message} {_ONLY_AN_LP}")
         costs = ComponentMap(zip(self._variables, self._duals()[1].tolist()))
         return costs if vars_to_load is None else ComponentMap((v, costs[v]) for v in vars_to_load)
 

@@ -6,6 +6,7 @@ import random
 
 import pyomo.environ as pyo
 import pytest
+from pyomo.common.errors import PyomoException
 from pyomo.contrib.solver.common.base import PersistentSolverBase
 from pyomo.contrib.solver.common.factory import SolverFactory
 from pyomo.gdp import Disjunction
@@ -152,3 +153,12 @@ def test_alternative_solutions():
     costs = sorted(live_models.products(p) + sum(0.1 * j * p[j] for j in x) for p in points)
     found = enumerate_binary_solutions(m, num_solutions=3, solver="lbb")
     assert [solution.objective_value for solution in found] == pytest.approx(costs[:3])
+
+
+@pytest.mark.parametrize("what", ["duals", "reduced costs"])
+def test_missing_duals_are_refused_in_pyomos_words(what):
+    m, x, _ = live_models.start([], False)
+    m.cost = pyo.Objective(expr=x[0] * x[1])
+    loader = SolverFactory("lbb").solve(m).solution_loader
+    with pytest.raises(PyomoException, match=f"not currently have valid {what}.*Only an LP"):
+        (loader.get_duals if what == "duals" else loader.get_reduced_costs)()
