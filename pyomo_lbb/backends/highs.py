@@ -122,11 +122,28 @@ def solve_qp(lp: LP, hessian: Sparse, seconds: float) -> Array | None:
     return point if is_solved else None
 
 
-def simplex_work(lp: LP, steps: int, steps_in_all: int) -> float:
-    """About the seconds of a call with so many steps. They slow down as the basis fills in."""
+def simplex_work(lp: LP, steps: int, steps_in_all: int, density: float = 1.0) -> float:
+    """About the seconds of a call with so many steps. They slow down as the basis fills in.
+
+    ``density`` is that of the basis's inverse. From a tenth on, the steps gain nothing by it.
+    """
     rows, nonzeros = len(lp.row_lower), lp.matrix.nnz
-    filled = min(steps_in_all / max(rows, 1), 1.0)
+    filled = min(steps_in_all / max(rows, 1), 10 * density, 1.0)
     return 4e-4 + 2e-7 * nonzeros + steps * (8e-6 + nonzeros * (5e-10 + 8e-9 * filled))
+
+
+def inverse_density(solver: highspy.Highs) -> float:
+    """The share of nonzeros in a few rows of the basis's inverse, or 1 if HiGHS has none."""
+    rows = solver.getNumRow()
+    if not rows or solver.getModelStatus() not in (
+        ModelStatus.kIterationLimit,
+        ModelStatus.kOptimal,
+    ):
+        return 1.0
+    sample = [solver.getBasisInverseRow(k * rows // 6) for k in range(1, 6)]
+    if any(status != highspy.HighsStatus.kOk for status, _ in sample):
+        return 1.0
+    return float(np.mean([np.count_nonzero(row) for _, row in sample])) / rows
 
 
 def row_duals(solver: highspy.Highs, lp: LP, unit: float = 1.0) -> Array:

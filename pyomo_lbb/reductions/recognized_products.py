@@ -3,12 +3,14 @@
 Stored certificates refer to what is found here, so that must never change.
 """
 
+from collections.abc import Iterator
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
 from pyomo_lbb.model.problem import Problem
-from pyomo_lbb.support.arrays import Array, row_entries
+from pyomo_lbb.support.arrays import Array, Sparse
 
 _ALWAYS, _ZERO = -1, -1
 
@@ -28,6 +30,9 @@ def recognized_products(problem: Problem) -> RecognizedProducts:
     """``w = u`` must follow where ``x`` is 1, and ``w = 0`` where it is 0."""
     when_off, when_on = _implications(problem)
     size, others, found, used = problem.size, problem.others, {}, set[int]()
+    # The amounts of such a row have coefficients of one size.
+    weights = np.abs(np.r_[others.columns.data, 0][others.columns.indptr[:-1]]).tolist()
+    margins = problem.row_margin.tolist()
 
     def row_for(table: dict[tuple[int, int, int], int], x: int, p: int, q: int) -> int | None:
         return table.get((x, p, q), table.get((_ALWAYS, p, q)))
@@ -40,8 +45,8 @@ def recognized_products(problem: Problem) -> RecognizedProducts:
             rows += [row_for(when_off, x, w, _ZERO)] * int(others.lower[w] < 0)
             rows += [row_for(when_off, x, _ZERO, w)] * int(others.upper[w] > 0)
             if len(known := [row for row in rows if row is not None]) == len(rows):
-                weight = min(np.abs(row_entries(others.columns, row)[1]).min() for row in known)
-                found[w] = x, size + u, size + w, problem.row_margin[known].max() / weight
+                error = max(margins[row] for row in known) / min(weights[row] for row in known)
+                found[w] = x, size + u, size + w, error
                 used.update(known)
     table = np.reshape(list(found.values()), (-1, 4))
     binary, amount, product = table[:, :3].astype(np.int64).T
@@ -54,15 +59,25 @@ def _implications(problem: Problem) -> list[dict[tuple[int, int, int], int]]:
     binaries, amounts = np.diff(A.indptr), np.diff(columns.indptr)
     tables: list[dict[tuple[int, int, int], int]] = [{}, {}]
     is_short = (binaries <= 1) & (amounts >= 1) & (amounts <= 2) & ~problem.is_quadratic
-    for row in np.flatnonzero(is_short).tolist():
-        (members, weights), (switch, weight) = row_entries(columns, row), row_entries(A, row)
+    rows = np.flatnonzero(is_short)
+    sides = problem.lower[rows].tolist(), problem.upper[rows].tolist()
+    entries = _as_lists(columns[rows]), _as_lists(A[rows])
+    for row, lower, upper, (members, weights), (switch, weight) in zip(
+        rows.tolist(), *sides, *entries
+    ):
         if len(members) == 2 and weights[0] != -weights[1]:
             continue
-        p, q = (*members.tolist(), _ZERO)[:2][:: 1 if weights[0] > 0 else -1]
-        x, a = (int(switch[0]), weight[0]) if len(switch) else (_ALWAYS, 0.0)
+        p, q = (*members, _ZERO)[:2][:: 1 if weights[0] > 0 else -1]
+        x, a = (switch[0], weight[0]) if len(switch) else (_ALWAYS, 0.0)
         for table, used in zip(tables, (0.0, a)):
-            if problem.lower[row] == used:
+            if lower == used:
                 table[x, p, q] = row
-            if problem.upper[row] == used:
+            if upper == used:
                 table[x, q, p] = row
     return tables
+
+
+def _as_lists(matrix: Sparse) -> Iterator[tuple[list[int], list[float]]]:
+    """Each row's columns and values. Python loops over lists far faster than over arrays."""
+    indices, data = matrix.indices.tolist(), matrix.data.tolist()
+    return ((indices[a:b], data[a:b]) for a, b in pairwise(matrix.indptr.tolist()))

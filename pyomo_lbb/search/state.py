@@ -220,7 +220,7 @@ class SearchState:
     def completed(self, point: Array) -> tuple[Array | None, float]:
         """The best point with these integers, and a bound on the cost of all such."""
         self.limits.spend(self._continuous.work)
-        best, doubt = self._continuous.completed(point, self.limits.remaining + 0.2)
+        best, doubt = self._continuous.completed(point, self._seconds_to_complete)
         if best is None:
             return None, -math.inf if doubt else math.inf
         return best, self.exact_cost(best) - doubt
@@ -238,7 +238,7 @@ class SearchState:
         """The best point with the integers that a relaxation's solution is nearest to."""
         is_integer = self.problem.is_integer
         point = np.round(solution[: len(is_integer)]) * is_integer
-        return self._continuous.completed(point, self.limits.remaining + 0.2).point
+        return self._continuous.completed(point, self._seconds_to_complete).point
 
     def offer_binaries(self, x: Array) -> None:
         """Where there are no general integers."""
@@ -313,6 +313,11 @@ class SearchState:
     @cached_property
     def _continuous(self) -> ContinuousPart | CurvedPart:
         return (CurvedPart if self.problem.curves else ContinuousPart)(self.problem)
+
+    @property
+    def _seconds_to_complete(self) -> float:
+        """Also past the limit, or a presolved problem's point would be lost on its way back."""
+        return self.limits.remaining + 0.2 + 2 * self._continuous.work
 
     def _blur_at(self, cost: float) -> float:
         """How far from a multiple of the step a cost of this size can come out."""

@@ -4,14 +4,16 @@ import math
 import threading
 import warnings
 
+import numpy as np
 import pyomo.environ as pyo
 import pytest
 
 import pyomo_lbb as lbb
 from pyomo_lbb.search import methods
+from pyomo_lbb.search.continuous import Completion, ContinuousPart
 from pyomo_lbb.search.method import Method
 from pyomo_lbb.search.state import Forecast
-from pyomo_lbb.support.limits import Stop
+from pyomo_lbb.support.limits import Limits, Stop
 from pyomo_lbb.support.progress import Status
 from tests.relaxation.test_mixed import Mixed
 from tests.search.test_depth_first import capacities, choices, conflicts, knapsack
@@ -205,3 +207,39 @@ def test_neighbourhoods_improve_a_point_beside_amounts(monkeypatch):
         callback=lambda step: step.incumbent and step.incumbent < best + 1e-6,
     )
     assert result.history[0].incumbent > result.objective == pytest.approx(best)
+
+
+def test_first_order_steps_round_a_choice_whose_members_are_all_below_one_half(monkeypatch):
+    use_methods(monkeypatch, methods.FirstOrderSteps)
+    monkeypatch.setattr("pyomo_lbb.search.dispatch._solve_reduced", lambda *_: None)
+    alike = np.kron(1 - np.eye(4), np.eye(3))  # four items in three groups, so two must share one
+    problem = lbb.BQP(alike, B=np.kron(np.eye(4), np.ones(3)), b=np.ones(4))
+    with pytest.warns(lbb.LBBWarning):
+        assert lbb.solve(problem, threads=1).x.reshape(4, 3).sum(axis=1).tolist() == [1] * 4
+
+
+def test_a_point_survives_a_way_back_from_presolve_that_outlasts_the_limit(monkeypatch):
+    class Finder(made_up({}, "finder", lambda _: -math.inf)):
+        def run(self):
+            self.search.offer_integers(np.ones(len(self.problem.is_integer)))
+            monkeypatch.setattr(Limits, "remaining", 0.0)
+            raise Stop(Status.TIME_LIMIT)
+
+    class SlowPart(ContinuousPart):
+        def __init__(self, problem):
+            super().__init__(problem)
+            self.work = 3.0
+
+        def completed(self, point, seconds):
+            return super().completed(point) if seconds >= self.work else Completion(None, math.inf)
+
+    m = pyo.ConcreteModel()
+    m.x, m.u = pyo.Var(range(3), domain=pyo.Binary), pyo.Var(bounds=(0, 9))
+    m.idle = pyo.Constraint(expr=m.x[0] + m.x[1] <= 5)
+    m.need = pyo.Constraint(expr=m.u + m.x[0] + 2 * m.x[1] + 3 * m.x[2] >= 7)
+    m.more = pyo.Constraint(expr=m.u - m.x[0] + m.x[2] >= 0.5)
+    m.cost = pyo.Objective(expr=m.u + 5 * m.x[0] * m.x[1] + 4 * m.x[1] * m.x[2])
+    use_methods(monkeypatch, Finder)
+    monkeypatch.setattr("pyomo_lbb.search.state.ContinuousPart", SlowPart)
+    result = lbb.solve(m, threads=1)
+    assert result.reductions and (result.status, result.objective) == ("time_limit", 10)

@@ -31,6 +31,7 @@ class FusedStep(PlainStep):
         rows, program, targets = _inverse_program(lifting.subspace.rows)
         self._A = _compressed(_with_two_entries(sp.csc_array(rows)), dtype)
         self._program = _compressed(program, dtype), TILE * targets
+        self._products = program.nnz * (order + rows.shape[0])
         blocks = rows.shape[0] // TILE + 1
         # The odd row keeps the panels from competing for the same cache sets.
         self._panel = blocks * AREA + TILE
@@ -44,6 +45,11 @@ class FusedStep(PlainStep):
         self._tiles = list(aligned_zeros((shares, 4 * AREA), dtype))
         self._threads = min(threads, shares)
         self._pool = Workers(self._threads - 1)
+
+    @property
+    def work(self) -> float:
+        """Where the factorisation fills in, applying it outweighs the pass."""
+        return 2e-5 + 9e-10 * self.lifting.layout.order**2 + 6e-11 * self._products
 
     def pack(self, matrix: Array) -> Array:
         stored = aligned_zeros((len(self._tops), AREA), matrix.dtype)

@@ -10,7 +10,7 @@ from pyomo_lbb.bounds.identity import Identity
 from pyomo_lbb.bounds.splitting.backend import linear_step
 from pyomo_lbb.bounds.splitting.iteration import Estimate, Iterate, Iteration
 from pyomo_lbb.bounds.splitting.lifting import Layout, Lifting
-from pyomo_lbb.bounds.splitting.steps import PlainStep, SemidefiniteStep
+from pyomo_lbb.bounds.splitting.steps import SemidefiniteStep
 from pyomo_lbb.bounds.subproblems import Subproblems
 from pyomo_lbb.support.limits import Limits, Stop
 from pyomo_lbb.support.progress import Status
@@ -37,15 +37,6 @@ def doubt_share(order: int) -> float:
     return min(max(30 / order**1.2, 0.02), 1.0)
 
 
-def work_per_step(layout: Layout, step: PlainStep) -> float:
-    order, definitions = layout.order, layout.definitions
-    if isinstance(step, SemidefiniteStep):
-        return 1e-4 + 1.2e-8 * order**2 + 3e-11 * order**3
-    if type(step) is PlainStep:
-        return 6e-5 + order**2 * (4e-9 + 4e-11 * definitions)
-    return 2e-5 + order**2 * 1e-9 + 2e-9 * order * definitions
-
-
 class Run:
     estimate: Estimate
 
@@ -63,10 +54,10 @@ class Run:
         #: What a check costs, in steps, and the step of the last one.
         self.check_cost, self.checked_at = 10 if semidefinite else 60, 0
         per_entry = _SEMIDEFINITE_SECONDS if semidefinite else _LINEAR_SECONDS
-        self._step_seconds = per_entry * layout.order**2
+        self._step_work = self.iteration.step.work
+        self._step_seconds = max(per_entry * layout.order**2, 2 * self._step_work)
         self._check_seconds = _CHECK_SECONDS * layout.order**2
         self._batch = int(_BATCH_SECONDS / self._step_seconds)
-        self._step_work = work_per_step(layout, self.iteration.step)
         self._check_work = _FIXED_CHECK_WORK + self._check_seconds
         self.limits.spend(_FIXED_CHECK_WORK + _SETUP_SECONDS * layout.order**2)
         self._doubt_share = doubt_share(layout.used)

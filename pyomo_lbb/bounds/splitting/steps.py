@@ -38,6 +38,12 @@ class PlainStep:
         diagonal = np.where((j >= 1) & (j <= lifting.layout.size), self._place(j, j), -1)
         self._places = np.array([self._place(0 * j, j), self._place(j, 0 * j), diagonal])
 
+    @property
+    def work(self) -> float:
+        """The seconds of one step on a typical machine."""
+        layout = self.lifting.layout
+        return 6e-5 + layout.order**2 * (4e-9 + 4e-11 * layout.definitions)
+
     def pack(self, matrix: Array) -> Array:
         return matrix
 
@@ -102,6 +108,11 @@ class SemidefiniteStep(PlainStep):
         self._projected: Array = np.zeros((used, used), dtype)
         #: The steps so far, the next that decomposes its matrix, and the last of this batch.
         self._count = self._next = self._last = 0
+
+    @property
+    def work(self) -> float:
+        order = self.lifting.layout.order
+        return 1e-4 + 1.2e-8 * order**2 + 3e-11 * order**3
 
     def advance(
         self, state: Array, anchor: Array, image: Array, sigma: float, done: int, count: int

@@ -29,7 +29,10 @@ class ChoiceSearch:
 
     @staticmethod
     def setup_work(problem: Problem) -> float:
-        return 4e-3 + 6e-8 * problem.size**2 + 5e-7 * (problem.A.nnz + problem.row_products.nnz)
+        """A binary that is in no equality with a side of 1 needs its complement."""
+        is_unit = np.repeat((problem.lower == 1) & (problem.upper == 1), np.diff(problem.A.indptr))
+        values = 2 * problem.size - len(np.unique(problem.A.indices[is_unit]))
+        return 4e-3 + 4e-8 * values**2 + 5e-7 * (problem.A.nnz + problem.row_products.nnz)
 
     def __init__(self, problem: Problem, memory: float, must_stop: Callable[[], object]) -> None:
         members, is_own_row = _disjoint_choices(problem)

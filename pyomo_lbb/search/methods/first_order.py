@@ -1,11 +1,13 @@
 """First-order steps on the own rows, and then on those of RLT1. They prove bounds at any size."""
 
 from collections.abc import Iterator
+from functools import cached_property
 
 import numpy as np
 
 from pyomo_lbb.bounds import rough
 from pyomo_lbb.bounds.lp_engine import BYTES_PER_NONZERO
+from pyomo_lbb.bounds.subproblems.assignment import Choices
 from pyomo_lbb.proof.certificate import Certificate
 from pyomo_lbb.relaxation.lifted import build_lifted, estimate_nonzeros
 from pyomo_lbb.relaxation.plan import plan_relaxation
@@ -43,8 +45,18 @@ class FirstOrderSteps(Method):
         search.limits.check()
 
     def _follow(self, found: Iterator[tuple[Certificate, Array]]) -> None:
-        search, problem = self.search, self.problem
         for certificate, x in found:
-            search.offer_certificate(certificate)
-            if not len(problem.others):
-                search.offer(np.round(x))
+            self.search.offer_certificate(certificate)
+            if not len(self.problem.others):
+                self.search.offer(self._rounded(x))
+
+    def _rounded(self, x: Array) -> Array:
+        """Each choice takes its largest member, though none may reach one half."""
+        point = np.round(x).clip(0, 1)
+        for members in filter(len, self._choices.members):
+            point[members] = members == members[x[members].argmax()]
+        return point
+
+    @cached_property
+    def _choices(self) -> Choices:
+        return Choices(self.problem)

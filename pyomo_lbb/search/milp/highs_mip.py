@@ -63,7 +63,7 @@ def solve_root(search: SearchState, milp: Milp, publish: bool) -> float:
             bound = dual_bound(lp, lp.cost, highs.row_duals(solver, lp, unit), *bounds)
             search.raise_bound(_lowered(search, bound + milp.offset, 1e-6 * unit))
         done += (count := max(solver.getInfo().simplex_iteration_count, 0))
-        limits.spend(highs.simplex_work(lp, count, done))
+        limits.spend(highs.simplex_work(lp, count, done, highs.inverse_density(solver)))
         if solver.getModelStatus() != highs.ModelStatus.kIterationLimit:
             break
         steps = max(steps, done // 6)
