@@ -11,7 +11,7 @@ from pyomo_lbb.support.memory import default_limit
 
 #: Up to this many items the product is formed as soon as anything asks for costs.
 MAX_SMALL_ORDER = 31
-_BYTES_PER_PRODUCT = 70
+_BYTES_PER_PRODUCT, _WORK_PER_PRODUCT = 70, 1e-7
 
 
 @dataclass(frozen=True)
@@ -32,6 +32,10 @@ class Kronecker:
     @property
     def expansion_bytes(self) -> float:
         return float(_BYTES_PER_PRODUCT * self.products)
+
+    @property
+    def expansion_work(self) -> float:
+        return _WORK_PER_PRODUCT * self.products
 
     def expanded(self) -> Sparse:
         if self.expansion_bytes > default_limit():

@@ -84,7 +84,9 @@ class Scheduler:
         leader = weigh(ready, search, self._total) if ready else None
         # A method starts once the others have had as much work as its first turn takes.
         due = [s for s in ready if s.turns.is_started or s.first_work <= self._total]
-        if not any(standing.proves for standing in due):
+        # Only the first bound is worth starting one early.
+        has_bound = any(standing.proves and standing.has_bound for standing in self._all)
+        if not has_bound and not any(standing.proves for standing in due):
             later = [standing for standing in ready if standing.proves]
             due += sorted(later, key=lambda standing: standing.first_work)[:1]
         due = sorted(due or ready, key=lambda standing: standing.work / standing.weight)

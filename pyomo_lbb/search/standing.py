@@ -48,6 +48,8 @@ class Standing:
         self.view = shared.view(self.turns)
         self.method = kind(self.view, analysis)
         self.proves, self.first_work = kind.engine is not None, self.method.first_work()
+        if (factors := shared.problem.large_assignment) and not kind.takes_factors:
+            self.first_work += factors.expansion_work
         self.weight, self.memory, self.points = 1.0, 0.0, 0
         #: The work of all methods when it last found an incumbent.
         self.found_at = 0.0

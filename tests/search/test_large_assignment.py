@@ -8,6 +8,7 @@ import pytest
 from scipy.optimize import linear_sum_assignment
 
 import pyomo_lbb as lbb
+from pyomo_lbb.model.kronecker import Kronecker
 
 
 def written(path, order, is_symmetric):
@@ -56,3 +57,17 @@ def test_a_solve_has_a_bound_and_a_point_even_if_the_product_does_not_fit(tmp_pa
     assert sorted(sites) == list(range(60))
     assert result.objective == (F * D[np.ix_(sites, sites)]).sum()
     assert gilmore_lawler(F, D) - 1e-3 <= result.bound < result.objective
+
+
+def test_the_product_is_not_formed_where_that_would_outlast_the_time_limit(tmp_path, monkeypatch):
+    formed = []
+
+    def record(factors):
+        formed.append(factors)
+        raise lbb.SizeLimitError("not here")
+
+    monkeypatch.setattr(Kronecker, "expanded", record)
+    written(tmp_path / "large.dat", 72, True)
+    result = lbb.solve(lbb.read(tmp_path / "large.dat"), max_memory=1e12, time_limit=2)
+    assert not formed
+    assert result.status == "time_limit"

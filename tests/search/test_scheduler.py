@@ -84,6 +84,21 @@ def test_an_easy_problem_never_starts_a_costly_method(monkeypatch):
     assert set(log) == {"cheap"}
 
 
+def test_a_costly_method_waits_its_turn_once_a_finished_one_has_left_a_bound(monkeypatch):
+    log = {}
+
+    class Quick(made_up(log, "quick", None)):
+        def run(self):
+            self.search.raise_bound(-1100)
+
+    class Points(made_up(log, "points", lambda _: -math.inf)):
+        engine = None
+
+    costly = made_up(log, "costly", lambda _: -1000, first=0.5)
+    assert solve(monkeypatch, Quick, Points, costly).status == "optimal"
+    assert log["points"] > 0.4
+
+
 def test_a_leader_that_stands_still_lets_a_costly_method_start_soon(monkeypatch):
     log = {}
     costly = made_up(log, "costly", lambda work: -1000 if work > 1 else -math.inf, first=1.0)

@@ -59,7 +59,9 @@ class ByPrices(ByChoices):
         """Without products in the costs, or without rows beside the choices, it is the same."""
         problem, choices = self.problem, Choices(self.problem)
         has_rows = len(choices.rows) < len(problem.lower) or choices.uses.max(initial=0) > 1
-        has_products = problem.Q.nnz > np.count_nonzero(problem.Q.diagonal())
+        has_products = problem.large_assignment or (
+            problem.Q.nnz > np.count_nonzero(problem.Q.diagonal())
+        )
         return super().can_run() and bool(has_rows and has_products)
 
 
