@@ -2,12 +2,15 @@
 
 import os
 import tempfile
+from importlib import import_module
+from pathlib import Path
 
 import textbook_models as models
 from common import in_fresh_process, print_table, warm_up
 from textbook import cell, run
 
 import pyomo_lbb as lbb
+from pyomo_lbb.support import compiler
 
 SECONDS = 60
 
@@ -28,7 +31,9 @@ def with_empty_cache(family):
     with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
         os.environ["NUMBA_CACHE_DIR"] = folder
         outcome = in_fresh_process(run, family, 11, "lbb", SECONDS)
-        warm_up()  # waits for the compilations that the run has left behind
+        for module in compiler.MODULES:  # what the run left compiling would slow the next
+            with compiler._alone_on(Path(import_module(module).__file__)):
+                pass
         del os.environ["NUMBA_CACHE_DIR"]
     return outcome
 
