@@ -234,6 +234,33 @@ def on_the_boundary(r):
     return finished(r, m, cost, least=Fraction(extra == 2))
 
 
+def weighted_squares(r):
+    """A heavy or decimal weight on a square of integers, whose bounds may lie far to one side."""
+    m, reach = start(), r.choice([10**3, 10**5, r.randint(10**6, 9 * 10**6)])
+    centre = r.choice([0, 0, reach, r.randint(10**4, 10**5), -reach])
+    below, above = r.choice([(3, 3), (reach, 3), (3, reach), (reach, reach)])
+    m.n = pyo.Var(range(2), domain=pyo.Integers, bounds=(centre - below, centre + above))
+    (n, k), fraction = m.n.values(), Fraction(r.choice([0, 0, 3, 8]), 10)
+    weight = r.choice([Fraction(7, 10), Fraction(10001, 10), 1, 1001, 10**6 + 1])
+    k.bounds, target = (centre - 1, centre + 1), float(centre + fraction)
+    square = r.choice(
+        [
+            (n - target) ** 2,
+            (n - target) ** 2,
+            m.x * (n - target) ** 2 + (1 - m.x) * (n - centre) ** 2,
+            (m.x + 1) * (n - target) * (n - target),
+            (n - k - float(fraction)) ** 2,
+        ]
+    )
+    windows = {n.name: range(centre - 3, centre + 4)}
+    if r.random() < 0.3:
+        return finished(r, m, float(weight) * square - m.x, windows=windows)
+    # The bound is at one of the square's values, or just below it.
+    bound = weight * (r.randint(0, 1) - fraction) ** 2 - r.choice([0, Fraction(1, 10**5), 1])
+    m.rows.add(float(weight) * square <= float(bound) - r.choice([0, 1, 0.01]) * m.x)
+    return finished(r, m, r.choice([1, -1]) * (n - centre) - 10 * m.x, windows=windows)
+
+
 def ties_in_cents(r):
     """A condition that holds with equality at some value, where the cost is least or nearly so."""
     m, top = start(), r.choice([1, 12])
@@ -358,6 +385,7 @@ KINDS = (
     cut_short,
     indicators,
     edits,
+    weighted_squares,
 )
 
 

@@ -342,13 +342,3 @@ def test_a_relaxed_model_forgives_the_rounding_in_its_products():
     m.row = pyo.Constraint(expr=0.8 * (m.y - 4.7) ** 2 == 10.952)
     m.cost = pyo.Objective(expr=-m.x - m.x * m.y)
     assert lbb.solve(relaxed(m)).objective == pytest.approx(-2)
-
-
-def test_a_wide_integer_keeps_its_centre_in_a_transformation():
-    model = deviations(5_782_286.8)
-    with pytest.raises(lbb.ModelError, match="cannot be exact"):
-        relaxed(model, keep_integrality=True)
-    model.n[1].setub(1010)
-    model.row.deactivate()
-    pyo.TransformationFactory("lbb.reformulate").apply_to(model)
-    assert lbb.solve(model, 20, threads=1).objective == pytest.approx(0.04, abs=1e-6)

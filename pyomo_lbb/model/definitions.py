@@ -11,6 +11,8 @@ from pyomo_lbb.support.arrays import Array
 
 #: In place of a member of an ordered set: one that is fixed at zero, and one fixed elsewhere.
 FIXED_AT_ZERO, FIXED_NONZERO = -1, -2
+#: The kinds of definitions that write an integer in binaries.
+BITS = "bits", "signed bits"
 #: A polynomial: for each term, its factors in rising order with repeats for powers, and its weight.
 Terms = dict[tuple[int, ...], float]
 
@@ -23,6 +25,7 @@ class Definition:
     kind           sources              meaning
     =============  ===================  ======================================================
     bits           one integer          it is ``parameter`` plus bit k times ``2**k``
+    signed bits    one integer          the bits of ``parameter`` times it, or 0 if that is less
     products       a pair for each one  each is the product of its pair
     open products  the same             the same, but the rows only bound it
     windows        an ordered set       only ``parameter`` members from number k on are nonzero
@@ -57,8 +60,10 @@ class Definition:
         return replace(self, variables=position[self.variables], sources=sources)
 
     def fill_in(self, point: Array) -> None:
-        if self.kind == "bits":
-            number = np.round(point[self.sources[0]] - self.parameter)
+        if self.kind in BITS:
+            number = np.round(point[self.sources[0]])
+            is_signed = self.kind == "signed bits"
+            number = max(number * self.parameter, 0) if is_signed else number - self.parameter
             point[self.variables] = number // 2.0 ** np.arange(len(self.variables)) % 2
         elif self.kind == "products":
             for variable, (i, j) in zip(self.variables.tolist(), self.sources.tolist()):

@@ -101,6 +101,8 @@ class Program:
     indicators: Sequence[Indicator] = ()
     #: Variables that may be 0 as well as within their bounds.
     semi_continuous: Sequence[int] = ()
+    #: Integers that get separate binaries for positive and negative values, if they get any.
+    signed: Sequence[int] = ()
     #: What the variables that reductions appended stand for.
     definitions: tuple[Definition, ...] = ()
     #: Rows that only show what the reductions do to their terms. Nothing follows from them.

@@ -7,14 +7,13 @@ from typing import Any
 import numpy as np
 from scipy.sparse.linalg import lsqr
 
-from pyomo_lbb.backends.lp import LP, finite_part
+from pyomo_lbb.backends.lp import LP
 from pyomo_lbb.model.program import Program
 from pyomo_lbb.modeling.parts import PartReader
 from pyomo_lbb.modeling.reading import Reading, read_model
 from pyomo_lbb.reductions.switches import find_switches
 from pyomo_lbb.reductions.translation import can_move, moved_bounds
 from pyomo_lbb.support.arrays import Array, from_entries
-from pyomo_lbb.support.rounding import MAX_EXACT, is_whole
 
 #: Expanding a square with a centre this far from 0 rounds by a millionth of its weight.
 _FAR = 1e5
@@ -27,33 +26,35 @@ _NEAR = 1e3
 _PASSES = 3
 
 
-def centre_of(reading: Reading) -> Array:
+def centre_of(reading: Reading, is_wanted: Array | bool = False) -> Array:
     """Whole values at which the linear factors of products nearly vanish, or 0 if those are small.
 
     For ``(u - 4000000)**2 + (u - v)**2``, both ``u`` and ``v`` get 4000000. A variable stays
-    at 0 if any of its factors would grow, as in ``u**2 + (u - 4000000)**2``.
+    at 0 if any of its factors would grow, as in ``u**2 + (u - 4000000)**2``. One that
+    ``is_wanted`` gets even a small value, and always one within its bounds.
     """
     program = reading.program
     factors = [terms for part in reading.parts for terms in part.linear_factors]
     units = np.array([max(abs(c) for key, c in terms.items() if key) or 1 for terms in factors])
     targets = -np.array([terms.get((), 0.0) for terms in factors]) / units
-    centre = np.zeros(len(program.names))
-    if np.abs(targets).max(initial=0) < _FAR:
+    centre, is_wanted = np.zeros(len(program.names)), is_wanted & can_move(program)
+    if np.abs(targets).max(initial=0) < _FAR and not is_wanted.any():
         return centre
     entries = [(c, k, *key) for k, terms in enumerate(factors) for key, c in terms.items() if key]
-    weights, rows, numbers = np.transpose(entries)
+    weights, rows, numbers = np.reshape(entries, (-1, 3)).T
     rows, columns = rows.astype(int), reading.columns[numbers.astype(int)]
     weights *= can_move(program)[columns] / units[rows]
     matrix = from_entries(weights, rows, columns, (len(factors), len(centre)))
-    for _ in range(_PASSES):
+    for _ in range(_PASSES if factors else 0):
         centre += lsqr(matrix, targets - matrix @ centre, atol=1e-10, btol=1e-10, iter_lim=200)[0]
     lp = _linear_rows(program)
     lower, upper = lp.implied_bounds()
     if (lower <= upper).all():
-        centre = np.where(np.abs(centre) >= _FAR, centre.clip(lower, upper), 0)
+        centre = np.where(is_wanted | (np.abs(centre) >= _FAR), centre.clip(lower, upper), 0)
     is_switched = find_switches(lp, program.is_binary, np.ones(len(lp.row_lower), bool)).binary >= 0
-    centre = np.round(centre) * (np.abs(centre) >= np.where(is_switched, _FAR_IF_SWITCHED, _FAR))
-    centre[reading.plain_factors[reading.plain_factors >= 0]] = 0
+    is_far = np.abs(centre) >= np.where(is_switched, _FAR_IF_SWITCHED, _FAR)
+    is_far[reading.plain_factors[reading.plain_factors >= 0]] = False
+    centre = np.round(centre) * (is_far | is_wanted)
     while (grows := np.abs(targets - matrix @ centre) > np.maximum(np.abs(targets), _NEAR)).any():
         centre[matrix[np.flatnonzero(grows)].indices] = 0
     return centre
@@ -63,9 +64,9 @@ def read_from(
     model: Any, reading: Reading, origin: Array, check_time: Callable[[], None] = lambda: None
 ) -> Program:
     """``reading.program`` in the distances from ``origin``, read again so that no digit is lost."""
-    moved = _by_variable(reading, origin)
+    moved = by_variable(reading, origin)
     reader = PartReader()
-    reader.origins = dict.fromkeys(map(id, _components(reading)), moved)
+    reader.origins = dict.fromkeys(map(id, reading.components), moved)
     again = read_model(
         model,
         needs_objective=False,
@@ -80,33 +81,9 @@ def read_from(
     return replace(program, variable_lower=lower, variable_upper=upper)
 
 
-def add_distances(reader: PartReader, plain: Reading, live: Reading, is_exact: bool) -> bool:
-    """Make ``reader`` state each square with a far centre in a new variable. False if none has one.
-
-    ``live`` is the same reading with Params as symbols. A part that is centred cannot follow them,
-    so one that has any is centred only where an exact block would otherwise be rounded.
-    """
-    centre = centre_of(plain)
-    moved = _by_variable(plain, centre)
-    for component, part, symbolic in zip(_components(plain), plain.parts, live.parts):
-        numbers = [key[0] for terms in part.linear_factors for key in terms if key]
-        if not centre[plain.columns[numbers]].any():
-            continue
-        data = np.r_[list(part.terms.values()), finite_part(np.r_[part.lower, part.upper])]
-        is_rounded = not is_whole(data).all() or np.abs(data).sum() >= MAX_EXACT
-        if not symbolic.followed or (is_exact and is_rounded):
-            reader.origins[id(component)] = moved
-    reader.polynomials.adds_distances = True
-    return bool(reader.origins)
-
-
-def _by_variable(reading: Reading, origin: Array) -> dict[int, float]:
+def by_variable(reading: Reading, origin: Array) -> dict[int, float]:
     """The entries that are not 0, by the ``id`` of their variables."""
     return {id(reading.variables[j]): float(origin[j]) for j in np.flatnonzero(origin).tolist()}
-
-
-def _components(reading: Reading) -> list[Any]:
-    return [*reading.selection.constraints, reading.selection.objective]
 
 
 def _linear_rows(program: Program) -> LP:

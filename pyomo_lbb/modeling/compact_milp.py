@@ -19,6 +19,7 @@ from pyomo_lbb.bounds.fixing import bounds_given_each
 from pyomo_lbb.bounds.request import Request
 from pyomo_lbb.errors import ModelError, OptionError, SizeLimitError, warn
 from pyomo_lbb.model.problem import Problem
+from pyomo_lbb.modeling.block_reading import read_for_rewriting
 from pyomo_lbb.modeling.components import add_rows, index_set, own_objective, row_bodies
 from pyomo_lbb.modeling.edits import Edits
 from pyomo_lbb.modeling.live.computed import computed
@@ -27,7 +28,7 @@ from pyomo_lbb.modeling.new_variables import new_block
 from pyomo_lbb.modeling.open_products import for_convex_solver, restore_products
 from pyomo_lbb.modeling.reading import Extraction
 from pyomo_lbb.modeling.relaxation_blocks import add_products, replaced_parts
-from pyomo_lbb.modeling.relaxed_model import checked, read_for_rewriting, with_allowances
+from pyomo_lbb.modeling.relaxed_model import checked, with_allowances
 from pyomo_lbb.modeling.solutions import point_of
 from pyomo_lbb.reductions.convex_form import convex_form
 from pyomo_lbb.relaxation.lifted import count_products

@@ -11,6 +11,7 @@ from pyomo.core.expr import ProductExpression, SumExpression
 from pyomo_lbb.bounds.qcr.convexification import ConvexCosts, convexify, memory_needed
 from pyomo_lbb.errors import ModelError, SizeLimitError, warn
 from pyomo_lbb.model.problem import Problem
+from pyomo_lbb.modeling.block_reading import read_for_rewriting
 from pyomo_lbb.modeling.components import own_objective, row_bodies
 from pyomo_lbb.modeling.edits import Edits
 from pyomo_lbb.modeling.live.guards import guard_rewritten
@@ -18,7 +19,7 @@ from pyomo_lbb.modeling.new_variables import new_block
 from pyomo_lbb.modeling.open_products import for_convex_solver, restore_products
 from pyomo_lbb.modeling.reading import Extraction
 from pyomo_lbb.modeling.relaxation_blocks import add_products, replaced_parts
-from pyomo_lbb.modeling.relaxed_model import checked, read_for_rewriting
+from pyomo_lbb.modeling.relaxed_model import checked
 from pyomo_lbb.proof.certificate import Certificate
 from pyomo_lbb.proof.verify import proved_minimum
 from pyomo_lbb.relaxation.lifted import own_rows

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from fractions import Fraction
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,7 +16,10 @@ from pyomo_lbb.model.feasibility import SHORT_DECIMALS
 from pyomo_lbb.modeling.nodes import Auxiliary, kind_of
 from pyomo_lbb.modeling.polynomials import NotPolynomial, Polynomial, PolynomialReader, UnknownNode
 from pyomo_lbb.modeling.record import Kind, Record, evaluating
-from pyomo_lbb.support.rounding import clean_sum, is_long_decimal
+from pyomo_lbb.support.rounding import as_written, clean_sum, hides_fraction, is_long_decimal
+
+#: Longer decimals may have been cut short, and whole numbers would lose the tolerance for that.
+_MAX_DENOMINATOR = 10**8
 
 
 class Part(NamedTuple):
@@ -34,6 +38,8 @@ class Part(NamedTuple):
     followed: Sequence[Any] = ()
     #: As in ``PolynomialReader``.
     linear_factors: Sequence[Terms] = ()
+    multiplied_sums: bool = False
+    hides_fraction: bool = False
 
 
 class PartReader:
@@ -44,6 +50,8 @@ class PartReader:
         self.polynomials = self._new_reader()
         #: By the ``id`` of some components: the origin that each is read from.
         self.origins: dict[int, dict[int, float]] = {}
+        #: By the ``id`` of some constraints: each is multiplied by at most this to make it whole.
+        self.largest_scales: dict[int, float] = {}
         #: By the ``id`` of their components: the parts of this reading, and of the one before.
         self._known: dict[int, Part] = {}
         self._earlier: dict[int, Part] = {}
@@ -107,6 +115,10 @@ class PartReader:
         for side in (lower, upper):
             if side is not None and kind_of(type(side)) != "number":
                 reader.read(side)
+        if largest := self.largest_scales.get(id(component)):
+            terms = reader.read(body, in_decimals=True).terms
+            if whole := _in_whole_numbers(terms, sides, largest):
+                return self._part(*whole, 0.0, is_row)
         terms, uncertainty = read_polynomial(reader, component, body, self.freed)
         return self._part(terms, sides, uncertainty, is_row)
 
@@ -119,6 +131,7 @@ class PartReader:
             for k, side in enumerate(sides):
                 sides[k], error = clean_sum([side, -constant])
                 uncertainty += error
+                reader.hides_fraction |= hides_fraction([side, -constant], sides[k])
         return Part(
             terms,
             sides[0],
@@ -129,7 +142,24 @@ class PartReader:
             record.looked_at,
             tuple(record.followed.values()),
             tuple(reader.linear_factors),
+            reader.multiplied_sums,
+            reader.hides_fraction,
         )
+
+
+def _in_whole_numbers(
+    terms: Terms, sides: list[float], largest_scale: float
+) -> tuple[Terms, list[float]] | None:
+    """The least multiple of a constraint that has whole numbers only, if it is not too large."""
+    exact = {key: c if isinstance(c, Fraction) else as_written(c) for key, c in terms.items()}
+    constant = exact.pop((), Fraction(0))
+    ends = [as_written(side) - constant for side in sides]
+    numbers = [Fraction(number) for number in (*exact.values(), *ends) if math.isfinite(number)]
+    denominator = math.lcm(*(number.denominator for number in numbers))
+    scale = Fraction(denominator, math.gcd(*(number.numerator for number in numbers)) or 1)
+    if denominator > _MAX_DENOMINATOR or scale > largest_scale:
+        return None
+    return {key: float(scale * c) for key, c in exact.items()}, [float(scale * e) for e in ends]
 
 
 def values_of_sides(component: Any, lower: Any, upper: Any) -> list[float]:

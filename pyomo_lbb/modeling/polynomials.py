@@ -14,7 +14,7 @@ from pyomo_lbb.modeling import conditions
 from pyomo_lbb.modeling.nodes import Auxiliary, kind_of
 from pyomo_lbb.modeling.record import Kind, Record
 from pyomo_lbb.support.memory import default_limit
-from pyomo_lbb.support.rounding import as_written, clean_sum
+from pyomo_lbb.support.rounding import as_written, clean_sum, hides_fraction
 
 #: The numbers of its variables in rising order, each as often as it is a factor.
 Monomial = tuple[int, ...]
@@ -75,6 +75,10 @@ class PolynomialReader:
         self.plain_factors: set[int] = set()
         #: Whether the last expression was linear as it stood, before anything cancelled.
         self.was_linear = True
+        #: Whether multiplying out the last expression can have rounded more than evaluating it.
+        self.multiplied_sums = False
+        #: Whether one of its coefficients is whole only by rounding.
+        self.hides_fraction = False
         #: The component that is being read, for the names of functions.
         self.owner: Any = None
         self._numbers: dict[int, Monomial] = {}
@@ -83,9 +87,10 @@ class PolynomialReader:
         #: How numbers are taken: as floats, or as exact decimals within a condition.
         self._number: Callable[[Any], Any] = float
 
-    def read(self, expression: Any) -> Polynomial:
+    def read(self, expression: Any, *, in_decimals: bool = False) -> Polynomial:
         """Each generator yields the subexpressions that it needs, so any depth will do."""
-        self.was_linear, self._number = True, float
+        self.was_linear, self.multiplied_sums, self.hides_fraction = True, False, False
+        self._number = _decimal if in_decimals else float
         pending: list[_Steps] = [self._collect(expression)]
         result: Any = None
         while pending:
@@ -109,7 +114,7 @@ class PolynomialReader:
 
     def _collect(self, root: Any) -> _Steps:
         """Sums and constant factors are flattened, so that all addends of a term meet at once."""
-        total, stack = _Sum(self.mentioned), [(root, self._number(1))]
+        total, stack = _Sum(self), [(root, self._number(1))]
         while stack:
             node, scale = stack.pop()
             self._count(1)
@@ -376,7 +381,11 @@ class PolynomialReader:
         is_curved = degree == 2 and all(map(self._has_other_variable, (left, right)))
         if is_curved and self._number is float:
             self.linear_factors += [left.terms] if left is right else [left.terms, right.terms]
-        total, joined = _Sum(self.mentioned), self._joined
+        if not self.multiplied_sums and left.constant is None and right.constant is None:
+            # A sum with decimals is rounded as it is written, and one further factor adds little.
+            sums = [factor.terms for factor in (left, right) if len(factor.terms) > 1]
+            self.multiplied_sums = len(sums) == 2 or any(map(_is_whole, sums))
+        total, joined = _Sum(self), self._joined
         for first, a in left.terms.items():
             self._count(len(right.terms))
             for second, b in right.terms.items():
@@ -414,8 +423,8 @@ class PolynomialReader:
 
 
 class _Sum:
-    def __init__(self, mentioned: set[int]) -> None:
-        self.uncertainty, self._mentioned = 0.0, mentioned
+    def __init__(self, reader: PolynomialReader) -> None:
+        self.uncertainty, self._reader = 0.0, reader
         self._terms: Terms = {}
         self._addends: dict[Monomial, list[float]] = {}
 
@@ -440,8 +449,14 @@ class _Sum:
             )
             self.uncertainty += uncertainty
             if not self._terms[monomial] and sum(addends) != 0:
-                self._mentioned.update(monomial)
+                self._reader.mentioned.update(monomial)
+            if not is_exact and hides_fraction(addends, self._terms[monomial]):
+                self._reader.hides_fraction = True
         return Polynomial(self._terms, self.uncertainty)
+
+
+def _is_whole(terms: Terms) -> bool:
+    return not any(coefficient % 1 for coefficient in terms.values())
 
 
 def _decimal(number: Any) -> Fraction | float:

@@ -89,6 +89,11 @@ class Reading(NamedTuple):
     #: The columns of the variables that multiply each other as they are, binaries aside.
     plain_factors: Array
 
+    @property
+    def components(self) -> list[Any]:
+        """The constraint or objective behind each of ``parts``."""
+        return [*self.selection.constraints, self.selection.objective]
+
     def in_standard_form(self, program: Program | None = None) -> StandardForm:
         try:
             return standard_form(program or self.program)

@@ -1,6 +1,6 @@
 """The steps of ``lbb.relax``. Nothing here changes the model until the block is complete."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -14,8 +14,8 @@ from pyomo_lbb.linearization.matrices import MatrixSet, check_matrices
 from pyomo_lbb.linearization.sources import whole_spanning_set
 from pyomo_lbb.model.problem import Problem
 from pyomo_lbb.modeling import arguments
-from pyomo_lbb.modeling.centres import add_distances
-from pyomo_lbb.modeling.edits import Edits, refuse_second_application
+from pyomo_lbb.modeling.block_reading import read_for_block
+from pyomo_lbb.modeling.edits import Edits
 from pyomo_lbb.modeling.live.computed import Unchanged
 from pyomo_lbb.modeling.live.derivation import Derivation
 from pyomo_lbb.modeling.live.guards import Guard, add_guards, is_scaled
@@ -27,7 +27,7 @@ from pyomo_lbb.modeling.model_checks import check_is_model
 from pyomo_lbb.modeling.new_variables import new_block
 from pyomo_lbb.modeling.nodes import inputs_of_bounds
 from pyomo_lbb.modeling.parts import PartReader, with_advice_on_fixed
-from pyomo_lbb.modeling.reading import Extraction, Reading, read_model
+from pyomo_lbb.modeling.reading import Extraction, Reading
 from pyomo_lbb.modeling.relaxation_blocks import (
     add_certificate_form,
     add_lifted_form,
@@ -66,27 +66,6 @@ class Relaxation:
 
     def problem_now(self) -> Problem:
         return self.live.rows.now() if self.live else self.unmixed or self.source.problem
-
-
-def read_for_rewriting(model: Any, permanent: bool) -> Reading:
-    """Read a model that is about to get an exact block, with its Params at their values."""
-    return _read_centred(model, permanent, (), PartReader, is_exact=True)[0]
-
-
-def _read_centred(
-    model: Any, permanent: bool, include: Sequence[Any], new: Callable[[], Any], is_exact: bool
-) -> tuple[Reading, Any]:
-    """The reading, and the reader from ``new`` that made it."""
-    check_is_model(model)
-    refuse_second_application(model)
-    arguments.refuse_foreign(model, include)
-    read = partial(read_model, model, free_fixed_binaries=not permanent, include=include)
-    reading = read(reader=(reader := new()))
-    if any(part.linear_factors for part in reading.parts):
-        plain = read() if isinstance(reader, LivePartReader) else reading
-        if add_distances(centred := new(), plain, reading, is_exact):
-            return read(reader=centred), centred
-    return reading, reader
 
 
 def checked(source: Extraction) -> Extraction:
@@ -133,7 +112,7 @@ class _Reader:
         check_is_model(self._model)
         is_live = may_vary(self._model, permanent)
         new = partial(LivePartReader, permanent) if is_live else PartReader
-        reading, reader = _read_centred(self._model, permanent, include, new, exact)
+        reading, reader = read_for_block(self._model, permanent, include, new, is_exact=exact)
         self.reading, reader = reading, reader if is_live else None
         source, varying, self.guards, self.derivation = live_source(reading, reader, exact)
         source, self.rows = checked(source), None

@@ -30,11 +30,12 @@ class Linearize(ModelTransformation):
     def _rewrite(self, model: Any, config: Any) -> Rewrite:
         import numpy as np
 
+        from pyomo_lbb.modeling.block_reading import read_for_rewriting
         from pyomo_lbb.modeling.components import own_objective
         from pyomo_lbb.modeling.live.guards import guard_rewritten
         from pyomo_lbb.modeling.new_variables import new_block
         from pyomo_lbb.modeling.relaxation_blocks import add_products, replaced_parts
-        from pyomo_lbb.modeling.relaxed_model import checked, read_for_rewriting
+        from pyomo_lbb.modeling.relaxed_model import checked
         from pyomo_lbb.reductions.convex_form import check_exact
         from pyomo_lbb.relaxation.lifted import own_rows
         from pyomo_lbb.relaxation.linear_equal import linear_equal

@@ -2,11 +2,15 @@
 
 It keeps its place and its linear terms, and a row ties it to its bits (Watters, "Reduction of
 integer polynomial programming problems to zero-one linear programming problems", 1967).
+
+Near 0, such a sum with a large negative ``L`` has terms that cancel. An integer that is listed in
+``Program.signed`` gets one set of bits for its positive values and one for its negative values.
 """
 
 import math
 from collections import Counter, defaultdict
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse.csgraph import connected_components
@@ -21,8 +25,6 @@ from pyomo_lbb.support.rounding import MAX_EXACT, is_whole
 MAX_TERMS = 5_000_000
 #: The widest range of a narrow integer: in the standard form, and for a solver that needs no bits.
 _NARROW, _FEW_VALUES = 1024, 15
-#: The square of a lower bound this far below 0 is rounded by about 1e-8.
-_FAR_BELOW = 1e4
 _Polynomial = dict[tuple[int, ...], int]
 
 
@@ -35,8 +37,8 @@ def expand_integers(program: Program, *, if_needed: bool = False) -> Program:
     hard += [term for term in program.monomials if sum(j in amounts for j in term[1]) > 1]
     if not hard:
         return program
-    ranges, is_integral = program.variable_upper - program.variable_lower, _integral(program)
-    has_bits = np.array(is_integral) & np.isfinite(ranges) & ~_would_lose_its_centre(program)
+    ranges = program.variable_upper - program.variable_lower
+    has_bits = takes_whole_values(program) & np.isfinite(ranges)
     factors = [[j for j in term[1] if j in amounts] for term in hard]
     if not if_needed and all(sum(not has_bits[j] for j in term) < 2 for term in factors):
         try:
@@ -45,19 +47,6 @@ def expand_integers(program: Program, *, if_needed: bool = False) -> Program:
             if any(len(term) > 2 for term in factors):
                 raise
     return _expanded(program, _outside_curves(factors, has_bits, ranges, if_needed))
-
-
-def _would_lose_its_centre(program: Program) -> Array:
-    """Which distances from a centre have decimal coefficients and a lower bound far below 0.
-
-    Bits count from the lower bound, so they would bring back the large terms that cancel.
-    """
-    is_distance = np.zeros(len(program.names), bool)
-    is_distance[[j for d in program.definitions if d.kind == "equal" for j in d.variables]] = True
-    products, matrix, is_rounded = program.products, program.matrix, ~is_whole(program.cost)
-    is_rounded[matrix.indices[~is_whole(matrix.data)]] = True
-    is_rounded[np.r_[products.i, products.j][np.tile(~is_whole(products.value), 2)]] = True
-    return is_distance & is_rounded & (program.variable_lower <= -_FAR_BELOW)
 
 
 def _outside_curves(
@@ -73,40 +62,81 @@ def _outside_curves(
     return sorted({j for term in factors for j in term if has_bits[j] and not stays[j]})
 
 
+class _Bits(NamedTuple):
+    """An integer as ``start`` plus a weighted sum of binaries."""
+
+    start: int
+    #: The weight of each binary, by its column.
+    weights: dict[int, int]
+
+    @property
+    def magnitude(self) -> int:
+        """No partial sum is larger. Positive and negative bits are never 1 together."""
+        above = sum(weight for weight in self.weights.values() if weight > 0)
+        return abs(self.start) + max(above, above - sum(self.weights.values()))
+
+
+class _NewBits:
+    """The binaries of some integers, with the constraints that tie them to those."""
+
+    def __init__(self, program: Program) -> None:
+        self._program = program
+        self.rows, self.names, self.definitions = NewRows(), list[str](), list[Definition]()
+
+    def add(self, j: int) -> _Bits:
+        program = self._program
+        low = math.ceil(program.variable_lower[j] - 1e-6)
+        high = math.floor(program.variable_upper[j] + 1e-6)
+        if j in program.signed:
+            bits = _Bits(0, self._by_sign(j, low, high))
+        else:
+            bits = _Bits(low, self._powers(j, "bit", high - low, "bits", low))
+        entries = {j: 1.0} | {bit: -float(weight) for bit, weight in bits.weights.items()}
+        self.rows.add(f"bits of {program.names[j]}", entries, bits.start, bits.start)
+        return bits
+
+    def _by_sign(self, j: int, low: int, high: int) -> dict[int, int]:
+        above = self._powers(j, "positive bit", high, "signed bits", 1)
+        below = self._powers(j, "negative bit", -low, "signed bits", -1)
+        sign, name = self._next_column, f"sign of {self._program.names[j]}"
+        self.names.append(name)
+        self.definitions.append(Definition.of_polynomials("step", [sign], [{(j,): 1.0}]))
+        self.rows.add(name, dict.fromkeys(above, 1.0) | {sign: -len(above)}, upper=0)
+        self.rows.add(name, dict.fromkeys(below, 1.0) | {sign: len(below)}, upper=len(below))
+        return above | {bit: -weight for bit, weight in below.items()}
+
+    def _powers(self, j: int, label: str, most: int, kind: str, parameter: int) -> dict[int, int]:
+        bits = self._next_column + np.arange(max(most, 0).bit_length())
+        self.names += [f"{label} {k} of {self._program.names[j]}" for k in range(len(bits))]
+        self.definitions.append(Definition(kind, bits, np.array([j]), parameter))
+        return {bit: 2**k for k, bit in enumerate(bits.tolist())}
+
+    @property
+    def _next_column(self) -> int:
+        return len(self._program.names) + len(self.names)
+
+
 def _expanded(program: Program, chosen: list[int]) -> Program:
     if not chosen:
         return program
-    products = program.products
-    low = dict(zip(chosen, map(math.ceil, program.variable_lower[chosen] - 1e-6)))
-    high = dict(zip(chosen, map(math.floor, program.variable_upper[chosen] + 1e-6)))
-    width = {j: max(high[j] - low[j], 0).bit_length() for j in chosen}
+    products, new = program.products, _NewBits(program)
+    bits = {j: new.add(j) for j in chosen}
     is_affected = np.isin(products.i, chosen) | np.isin(products.j, chosen)
     terms = products.where(is_affected).terms()
-    terms += [term for term in program.monomials if any(j in width for j in term[1])]
-    _check_size(program, terms, low, width)
-
-    rows, names, definitions, sums = NewRows(), list[str](), [], dict[int, _Polynomial]()
-    for j in chosen:
-        bits = len(program.names) + len(names) + np.arange(width[j])
-        names += [f"bit {k} of {program.names[j]}" for k in range(width[j])]
-        definitions.append(Definition("bits", bits, np.array([j]), low[j]))
-        weights = {bit: 2**k for k, bit in enumerate(bits.tolist())}
-        entries = {j: 1.0} | {bit: -float(weight) for bit, weight in weights.items()}
-        rows.add(f"bits of {program.names[j]}", entries, low[j], low[j])
-        sums[j] = {(bit,): weight for bit, weight in weights.items()} | (
-            {(): low[j]} if low[j] else {}
-        )
-    kept = [term for term in program.monomials if not any(j in width for j in term[1])]
+    terms += [term for term in program.monomials if any(j in bits for j in term[1])]
+    _check_size(program, terms, bits)
+    kept = [term for term in program.monomials if not any(j in bits for j in term[1])]
     program = replace(program, products=products.where(~is_affected), monomials=kept)
     expanded = (
         (row, monomial, value * weight)
         for row, factors, value in terms
-        for monomial, weight in _multiplied_out(factors, sums).items()
+        for monomial, weight in _multiplied_out(factors, bits).items()
     )
-    return rows.added_to(program.with_variables(names, definitions).with_terms(expanded))
+    program = program.with_variables(new.names, new.definitions)
+    return new.rows.added_to(program.with_terms(expanded))
 
 
-def _integral(program: Program) -> list[bool]:
+def takes_whole_values(program: Program) -> Array:
     """Integers, and continuous variables that an equality of whole numbers ties to integers."""
     matrix, is_integral = program.matrix, program.integer.copy()
     owner, count = entry_rows(matrix), len(program.lower)
@@ -119,21 +149,19 @@ def _integral(program: Program) -> list[bool]:
         is_defining = is_usable & (np.bincount(owner, is_open, count) == 1)
         found = matrix.indices[is_open & is_defining[owner] & (np.abs(matrix.data) == 1)]
         if not len(found):
-            return list(is_integral.tolist())
+            return is_integral
         is_integral[found] = True
 
 
-def _check_size(
-    program: Program, terms: list[Term], low: dict[int, int], width: dict[int, int]
-) -> None:
-    total = 0
+def _check_size(program: Program, terms: list[Term], bits: dict[int, _Bits]) -> None:
+    total, magnitudes = 0, {j: own.magnitude for j, own in bits.items()}
     for row, factors, _ in terms:
-        powers = Counter(j for j in factors if j in width).items()
+        powers = Counter(j for j in factors if j in bits).items()
         total += math.prod(
-            sum(math.comb(width[j], k) for k in range(not low[j], min(power, width[j]) + 1))
+            sum(math.comb(len(bits[j].weights), k) for k in range(not bits[j].start, power + 1))
             for j, power in powers
         )
-        largest = math.prod((abs(low[j]) + 2 ** width[j] - 1) ** power for j, power in powers)
+        largest = math.prod(magnitudes[j] ** power for j, power in powers)
         if total > MAX_TERMS or largest >= MAX_EXACT:
             what = f"more than {MAX_TERMS:,} terms" if total > MAX_TERMS else "numbers past 2**53"
             raise SizeLimitError(
@@ -142,15 +170,19 @@ def _check_size(
             )
 
 
-def _multiplied_out(factors: tuple[int, ...], sums: dict[int, _Polynomial]) -> _Polynomial:
-    result: _Polynomial = {tuple(j for j in factors if j not in sums): 1}
-    for j in factors:
-        if j in sums:
-            following: _Polynomial = defaultdict(int)
-            for monomial, a in result.items():
-                for bit, b in sums[j].items():
-                    following[
-                        monomial if not bit or bit[0] in monomial else tuple(sorted(monomial + bit))
-                    ] += a * b
-            result = following
+def _multiplied_out(factors: tuple[int, ...], bits: dict[int, _Bits]) -> _Polynomial:
+    result: _Polynomial = {tuple(j for j in factors if j not in bits): 1}
+    for j in filter(bits.__contains__, factors):
+        start, weights = bits[j]
+        following: _Polynomial = defaultdict(int)
+        for monomial, a in result.items():
+            present = next((weights[bit] for bit in monomial if bit in weights), 0)
+            for bit, b in weights.items():
+                if b * present >= 0:  # Bits of opposite signs have the product 0.
+                    following[monomial if bit in monomial else tuple(sorted((*monomial, bit)))] += (
+                        a * b
+                    )
+            if start:
+                following[monomial] += a * start
+        result = following
     return result

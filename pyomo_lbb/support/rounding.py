@@ -11,6 +11,8 @@ import numpy as np
 EPS = 2.0**-52
 #: Whole numbers below this are stored and added exactly.
 MAX_EXACT = 2.0**53
+#: A smaller sum loses no digit above 1e-9.
+_HIDES_DIGITS = 4e6
 
 
 def is_whole(values: Any) -> Any:
@@ -67,6 +69,17 @@ def clean_sum(addends: Sequence[float]) -> tuple[float, float]:
     if not error or total in addends:
         return total, 0.0
     return float(simplest(total, error)), 2 * error
+
+
+def hides_fraction(addends: Sequence[float], total: float) -> bool:
+    """Whether a sum is whole only because it is too large to hold the fractions of its addends.
+
+    >>> hides_fraction([1e15, 0.99], 1e15 + 0.99), hides_fraction([1e15, 0.5, 0.5], 1e15 + 1)
+    (True, False)
+    """
+    if not _HIDES_DIGITS < abs(total) < math.inf or total % 1:
+        return False
+    return abs(math.remainder(math.fsum(a % 1 for a in addends), 1)) > _HIDES_DIGITS * EPS
 
 
 def sum_rounded_down(*addends: float) -> float:

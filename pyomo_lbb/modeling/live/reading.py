@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from pyomo.core import Param, value
 
 from pyomo_lbb.errors import LBBError, ModelError, SizeLimitError
-from pyomo_lbb.model.definitions import Terms
+from pyomo_lbb.model.definitions import BITS, Terms
 from pyomo_lbb.model.problem import INFINITY, Problem
 from pyomo_lbb.model.program import OBJECTIVE
 from pyomo_lbb.modeling.live.computed import Unchanged
@@ -64,8 +64,8 @@ class LivePartReader(PartReader):
 
     def _read(self, component: Any, lower: Any, body: Any, upper: Any, *, is_row: bool) -> Part:
         reader = self.polynomials
-        # A shifted part takes its Params at their values, as a later subtraction would lose digits.
-        if not reader.origin:
+        # A part that is shifted or scaled to keep its digits takes its Params at their values.
+        if not reader.origin and id(component) not in self.largest_scales:
             # An error means that the part is invalid, or that a Param at 0 hides a function.
             with suppress(LBBError, ArithmeticError, ValueError, TypeError):
                 reader.keeps_symbols = True
@@ -217,7 +217,7 @@ class _Terms:
     def inputs_of_expansions(self, form: StandardForm) -> list[Any]:
         """Only an equality of whole numbers lets a continuous variable be written in binaries."""
         problem, program = form.problem, self._reading.program
-        if all(problem.is_integer[d.sources[0]] for d in problem.definitions if d.kind == "bits"):
+        if all(problem.is_integer[d.sources[0]] for d in problem.definitions if d.kind in BITS):
             return []
         return self._atoms.inputs(self.atom[np.r_[program.lower == program.upper, False][self.row]])
 

@@ -46,9 +46,9 @@ class LiveRows:
 
     def value_for(self, key: tuple[str, int]) -> float:
         problem = self.now(key[1:])
-        return float(
-            (problem.row_margin if key[0] == "margin" else problem.is_binary_linear)[key[1]]
-        )
+        # Only the absolute part of a tolerance holds for all solutions, so only it widens a bound.
+        values = problem.row_check.absolute if key[0] == "margin" else problem.is_binary_linear
+        return float(values[key[1]])
 
     def _values(self) -> dict[int, list[Any]]:
         return {row: list(map(_stored_value, inputs)) for row, inputs in self.inputs.items()}

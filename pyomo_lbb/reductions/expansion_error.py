@@ -1,0 +1,103 @@
+"""Estimate the rounding error that a constraint takes on when its integers are written in binaries.
+
+A coefficient is off by a few units in its last place. That matters where large terms cancel.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from pyomo_lbb.errors import LBBError
+from pyomo_lbb.model.definitions import BITS
+from pyomo_lbb.model.program import OBJECTIVE, Program, Term
+from pyomo_lbb.reductions.binary_expansion import takes_whole_values
+from pyomo_lbb.reductions.standard_form import standard_form
+from pyomo_lbb.support.arrays import entry_rows
+from pyomo_lbb.support.rounding import EPS, MAX_EXACT, is_whole, ordinary_magnitude
+
+#: The relative error of a coefficient, after it has been multiplied out twice.
+_ROUNDING = 4 * EPS
+
+
+class ExpansionError(NamedTuple):
+    """That of one constraint, or of the objective. Errors are bounds over the variables' ranges."""
+
+    row: int
+    name: str
+    #: The columns of its integers that are written in binaries.
+    integers: list[int]
+    #: Those among them whose binaries cancel against a negative lower bound.
+    negative: list[int]
+    #: The error where its terms cancel each other.
+    between_terms: float
+    #: The error where the binaries of one term cancel.
+    within_terms: float
+    #: No sum of its terms in binaries is larger.
+    magnitude: float
+    #: The size of its small coefficients, which an error is compared with.
+    ordinary: float
+    #: Whether its numbers are whole and small enough to be exact. The errors do not apply then.
+    is_whole: bool
+
+
+def expansion_errors(program: Program) -> list[ExpansionError]:
+    """For all constraints that hold such integers, also those that define functions."""
+    may_expand = (takes_whole_values(program) & ~program.is_binary).any() and program.has_curves
+    try:
+        form = standard_form(program) if may_expand or program.functions else None
+    except LBBError:  # The caller gets this error when it builds the block.
+        return []
+    if form is None or (bounded := form.problem.unexpanded) is None:
+        return []
+    has_bits = {int(form.order[d.sources[0]]) for d in form.problem.definitions if d.kind in BITS}
+    found = (_error(bounded, row, terms, has_bits) for row, terms in _terms_by_row(bounded).items())
+    return [error for error in found if error]
+
+
+def _terms_by_row(program: Program) -> dict[int, list[Term]]:
+    """All terms of the rows that are not linear."""
+    rows: dict[int, list[Term]] = {}
+    for term in (*program.products.terms(), *program.monomials):
+        rows.setdefault(term[0], []).append(term)
+    matrix, costs = program.matrix, np.flatnonzero(program.cost)
+    for row, j, value in zip(
+        [*entry_rows(matrix).tolist(), *[OBJECTIVE] * len(costs)],
+        np.r_[matrix.indices, costs].tolist(),
+        np.r_[matrix.data, program.cost[costs]].tolist(),
+    ):
+        if row in rows and value:
+            rows[row].append((row, (j,), value))
+    return rows
+
+
+def _error(
+    program: Program, row: int, terms: list[Term], has_bits: set[int]
+) -> ExpansionError | None:
+    integers = sorted({j for _, key, _ in terms if len(key) > 1 for j in key} & has_bits)
+    if not integers:
+        return None
+    lower, upper = program.variable_lower, program.variable_upper
+    negative = [j for j in integers if lower[j] < min(0, 2 * upper[j]) and j not in program.signed]
+    above = below = total = largest = within = magnitude = 0.0
+    for _, factors, value in terms:
+        ends = [(float(lower[j]), float(upper[j])) for j in factors]
+        size = abs(value) * math.prod(max(-low, high) for low, high in ends)
+        if has_bits.isdisjoint(factors) or not math.isfinite(size):
+            continue
+        odd = [end for j, end in zip(factors, ends) if factors.count(j) % 2]
+        has_both_signs = any(low < 0 for low, _ in odd)
+        above += size * (has_both_signs or value > 0)
+        below += size * (has_both_signs or value < 0)
+        total, largest = total + size, max(largest, size)
+        # The binaries of an integer can sum to almost twice its range.
+        magnitude += abs(value) * math.prod(abs(low) + 2 * (high - low) for low, high in ends)
+        if len(factors) > 1 and (count := sum(j in negative for j in factors)):
+            within += size * 2**count
+    values = np.array([value for _, _, value in terms])
+    sides = [program.constant] if row == OBJECTIVE else [program.lower[row], program.upper[row]]
+    is_exact = bool(is_whole(np.r_[values, sides]).all()) and magnitude < MAX_EXACT
+    # A term cannot cancel itself, and one of each sign is needed.
+    between = _ROUNDING * min(above, below, total - largest)
+    errors = between, _ROUNDING * within, magnitude, ordinary_magnitude(values), is_exact
+    return ExpansionError(row, program.owner(row), integers, negative, *errors)
