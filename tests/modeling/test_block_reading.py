@@ -73,15 +73,18 @@ def test_large_terms_that_cancel_change_no_optimum(case, name):
 
 
 @pytest.mark.parametrize("name", EXACT)
-@pytest.mark.parametrize("gap, status", [(1, "optimal"), (2, "infeasible")])
-def test_short_decimals_become_whole_where_no_shift_helps(name, gap, status):
-    m = model((0, 10**6), lambda m: m.x, lambda m: 0.7 * (m.n - m.k) ** 2 <= 2.79)
-    transformed(m, name)
+@pytest.mark.parametrize("gap, excess", [(1, 0), (2, 280 - 279)])
+def test_short_decimals_become_whole_where_no_shift_helps(name, gap, excess):
+    m = model((0, 10**6), lambda m: m.n, lambda m: 0.7 * (m.n - m.k) ** 2 <= 2.79)
+    block = transformed(m, name).lbb
     for integer, value in ((m.n, 999_999), (m.k, 999_999 - gap)):
-        bits = [bit for bit, sources in m.lbb.sources.items() if sources[0] is integer]
+        bits = [bit for bit, sources in block.sources.items() if sources[0] is integer]
+        integer.value = value
         for k, bit in enumerate(bits):
-            bit.fix(value >> k & 1)
-    assert lbb.solve(m, 20, threads=1).status == status
+            bit.value = value >> k & 1
+    for (i, j), product in block.X.items():
+        product.value = block.auxiliary[i].value * block.auxiliary[j].value
+    assert max(-min(row.lslack(), row.uslack()) for row in block.rows.values()) == excess
 
 
 @pytest.mark.parametrize("name", EXACT)
