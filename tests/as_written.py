@@ -240,7 +240,7 @@ def weighted_squares(r):
     centre = r.choice([0, 0, reach, r.randint(10**4, 10**5), -reach])
     below, above = r.choice([(3, 3), (reach, 3), (3, reach), (reach, reach)])
     m.n = pyo.Var(range(2), domain=pyo.Integers, bounds=(centre - below, centre + above))
-    (n, k), fraction = m.n.values(), Fraction(r.choice([0, 0, 3, 8]), 10)
+    (n, k), fraction = m.n.values(), Fraction(r.choice([0, 0, 3, 5, 8]), 10)
     weight = r.choice([Fraction(7, 10), Fraction(10001, 10), 1, 1001, 10**6 + 1])
     k.bounds, target = (centre - 1, centre + 1), float(centre + fraction)
     square = r.choice(

@@ -7,7 +7,7 @@ multiplying out would round too much, the constraint is stated in another way:
 2. An integer with a large negative bound gets separate binaries for its negative values.
 3. In an exact block, it is multiplied by a number that makes its coefficients whole.
 
-An exact transformation refuses a constraint for which all that is not enough.
+Where all that is not enough, an exact transformation warns or refuses.
 """
 
 from collections.abc import Callable, Sequence
@@ -25,13 +25,12 @@ from pyomo_lbb.modeling.edits import refuse_second_application
 from pyomo_lbb.modeling.model_checks import check_is_model
 from pyomo_lbb.modeling.parts import Part, PartReader
 from pyomo_lbb.modeling.reading import Reading, read_model
-from pyomo_lbb.reductions.expansion_error import ExpansionError, expansion_errors
+from pyomo_lbb.reductions.expansion_error import TOLERANCE, ExpansionError, expansion_errors
 from pyomo_lbb.support.rounding import MAX_EXACT
 
-#: The error that a block may have, as a share of the small coefficients. Solvers allow as much.
-_TOLERANCE = 1e-6
-#: Up to this share an error in the objective gets a warning, as the optimum may be far larger.
-_OBJECTIVE_LIMIT = 1e-2
+#: Up to this error, in the unit of its constraint, an exact block gets only a warning. The estimate
+#: is for the worst solution within the bounds, which is seldom near an optimum.
+_LIMIT = 1e-3
 
 
 def read_for_rewriting(model: Any, permanent: bool) -> Reading:
@@ -111,7 +110,7 @@ class _Attempt:
                 continue
             tolerance = SHORT_DECIMALS * min(error.ordinary, 1)
             if self.reading.parts[k].followed:
-                is_wanted = self._added(error) > _TOLERANCE * error.ordinary
+                is_wanted = self._added(error) > TOLERANCE * error.unit
             else:
                 is_wanted = error.between_terms + error.within_terms > tolerance
             if is_wanted:
@@ -123,11 +122,7 @@ class _Attempt:
     def check(self) -> None:
         for error in self._errors:
             added = self._added(error)
-            if error.row == OBJECTIVE:
-                share, limit = added / max(error.ordinary, 1), _OBJECTIVE_LIMIT
-            else:
-                share, limit = added / error.ordinary, _TOLERANCE
-            if share <= _TOLERANCE:
+            if added <= TOLERANCE * error.unit:
                 continue
             listed = ", ".join(map(repr, self._users_names(error.integers)[:5]))
             cause = (
@@ -138,7 +133,7 @@ class _Attempt:
                 f"Give {listed} tighter bounds, or give each sum in its products an integer "
                 "variable of its own. SolverFactory('lbb') solves the model as it is."
             )
-            if share > limit:
+            if added > _LIMIT * error.unit:
                 raise ModelError(f"{cause} It cannot be exact. {remedy}")
             warn(f"{cause} {remedy}")
 
@@ -152,22 +147,20 @@ class _Attempt:
         return [program.names[j] for j in sorted(found)]
 
     def _must_restate(self, error: ExpansionError) -> bool:
-        """A part that is shifted cannot follow its Params. Only an exact block is worth that."""
-        k = self._part_of(error)
-        may_shift = self._is_exact or k is None or not self._written[k].followed
-        between = self._added(error) - error.within_terms
-        return may_shift and between > self._aim(error)
+        """A part that is shifted cannot follow its Params, so that is the last resort."""
+        between, k = self._added(error) - error.within_terms, self._part_of(error)
+        if k is None or not self._written[k].followed:
+            return between > self._aim(error)
+        limit = _LIMIT if error.row == OBJECTIVE else TOLERANCE
+        return self._is_exact and between > limit * error.unit
 
     def _aim(self, error: ExpansionError) -> float:
         """Half the tolerance for each kind of error. That of a constraint is absolute too."""
-        has_params = any(part.followed for part in self._behind(error, self._written))
-        is_relative = error.row == OBJECTIVE or has_params
-        return _TOLERANCE / 2 * (error.ordinary if is_relative else min(error.ordinary, 1))
+        unit = error.ordinary if error.row == OBJECTIVE else min(error.ordinary, 1)
+        return TOLERANCE * unit / 2
 
     def _added(self, error: ExpansionError) -> float:
-        """Its error, but for terms that cancel in the user's own expression too."""
-        is_ours = any(part.multiplied_sums for part in self._behind(error, self._written))
-        return error.within_terms + error.between_terms * is_ours
+        return error.added(any(part.multiplied_sums for part in self._behind(error, self._written)))
 
     def _behind(self, error: ExpansionError, parts: list[Part]) -> list[Part]:
         """The parts that the error may come from."""
@@ -191,7 +184,7 @@ class _Attempt:
         self._errors: list[ExpansionError] = []
         for error in expansion_errors(self.reading.program):
             parts = self._behind(error, reading.parts)
-            if not error.is_whole or any(part.hides_fraction for part in parts):
+            if not error.is_exact or any(part.hides_fraction for part in parts):
                 self._errors.append(error)
             elif any(part.followed for part in parts):
                 # A Param may get a decimal value later, and separate signs leave it mutable.

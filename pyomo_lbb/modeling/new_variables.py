@@ -5,15 +5,23 @@ from typing import Any
 
 import numpy as np
 from pyomo.common.collections import ComponentMap
-from pyomo.core import Binary, Block, Var
+from pyomo.core import Binary, Block, Constraint, Var
 
 from pyomo_lbb.model.definitions import sources_of
 from pyomo_lbb.modeling.reading import Extraction
+from pyomo_lbb.modeling.record import is_binary
 
 
-def new_block(source: Extraction) -> tuple[Any, Extraction]:
+def new_block(source: Extraction, is_exact: bool = True) -> tuple[Any, Extraction]:
     """A block that holds the new variables as ``auxiliary``, and the extraction with them."""
     block, problem, variables = Block(concrete=True), source.problem, list(source.variables)
+    # A general integer counts as a binary if the constraints leave it only 0 and 1. The block
+    # replaces those constraints, and its own hold only within that range.
+    confined = [k for k, v in enumerate(source.binaries) if v is not None and not is_binary(v)]
+    if is_exact and confined:
+        block.implied_bounds = Constraint(
+            confined, rule={k: (0, variables[k], 1) for k in confined}
+        )
     if not problem.definitions:
         return block, source
     added = np.delete(np.arange(len(variables)), problem.written).tolist()

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Sequence
-from fractions import Fraction
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,10 +15,8 @@ from pyomo_lbb.model.feasibility import SHORT_DECIMALS
 from pyomo_lbb.modeling.nodes import Auxiliary, kind_of
 from pyomo_lbb.modeling.polynomials import NotPolynomial, Polynomial, PolynomialReader, UnknownNode
 from pyomo_lbb.modeling.record import Kind, Record, evaluating
-from pyomo_lbb.support.rounding import as_written, clean_sum, hides_fraction, is_long_decimal
-
-#: Longer decimals may have been cut short, and whole numbers would lose the tolerance for that.
-_MAX_DENOMINATOR = 10**8
+from pyomo_lbb.modeling.whole_numbers import in_whole_numbers
+from pyomo_lbb.support.rounding import clean_sum, hides_fraction, is_long_decimal
 
 
 class Part(NamedTuple):
@@ -117,7 +114,8 @@ class PartReader:
                 reader.read(side)
         if largest := self.largest_scales.get(id(component)):
             terms = reader.read(body, in_decimals=True).terms
-            if whole := _in_whole_numbers(terms, sides, largest):
+            is_discrete = all(reader.variables[j].is_integer() for key in terms for j in key)
+            if whole := in_whole_numbers(terms, sides, is_discrete, largest):
                 return self._part(*whole, 0.0, is_row)
         terms, uncertainty = read_polynomial(reader, component, body, self.freed)
         return self._part(terms, sides, uncertainty, is_row)
@@ -145,21 +143,6 @@ class PartReader:
             reader.multiplied_sums,
             reader.hides_fraction,
         )
-
-
-def _in_whole_numbers(
-    terms: Terms, sides: list[float], largest_scale: float
-) -> tuple[Terms, list[float]] | None:
-    """The least multiple of a constraint that has whole numbers only, if it is not too large."""
-    exact = {key: c if isinstance(c, Fraction) else as_written(c) for key, c in terms.items()}
-    constant = exact.pop((), Fraction(0))
-    ends = [as_written(side) - constant for side in sides]
-    numbers = [Fraction(number) for number in (*exact.values(), *ends) if math.isfinite(number)]
-    denominator = math.lcm(*(number.denominator for number in numbers))
-    scale = Fraction(denominator, math.gcd(*(number.numerator for number in numbers)) or 1)
-    if denominator > _MAX_DENOMINATOR or scale > largest_scale:
-        return None
-    return {key: float(scale * c) for key, c in exact.items()}, [float(scale * e) for e in ends]
 
 
 def values_of_sides(component: Any, lower: Any, upper: Any) -> list[float]:

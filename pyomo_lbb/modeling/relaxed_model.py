@@ -143,7 +143,7 @@ def relax(model: Any, config: Any) -> tuple[Any, Edits, Relaxation]:
     if mixed:
         added = [None] * (len(mixed.problem.others) - len(problem.others))
         source = replace(source, problem=mixed.problem, variables=source.variables + added)
-    block, source = new_block(source)
+    block, source = new_block(source, config.keep_integrality)
     fixed = np.array([variable.fixed for variable in source.binaries], bool)
     planned = partial(
         plan_relaxation,

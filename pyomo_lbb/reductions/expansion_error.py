@@ -14,10 +14,14 @@ from pyomo_lbb.model.program import OBJECTIVE, Program, Term
 from pyomo_lbb.reductions.binary_expansion import takes_whole_values
 from pyomo_lbb.reductions.standard_form import standard_form
 from pyomo_lbb.support.arrays import entry_rows
-from pyomo_lbb.support.rounding import EPS, MAX_EXACT, is_whole, ordinary_magnitude
+from pyomo_lbb.support.rounding import EPS, are_exact_up_to, is_whole, ordinary_magnitude
 
 #: The relative error of a coefficient, after it has been multiplied out twice.
 _ROUNDING = 4 * EPS
+#: A solver allows for rounding in numbers such as 0.5 too, up to so many units in the last place.
+_HEADROOM = 4096
+#: The error that a block may have, in the unit of its constraint. Solvers allow as much.
+TOLERANCE = 1e-6
 
 
 class ExpansionError(NamedTuple):
@@ -37,8 +41,14 @@ class ExpansionError(NamedTuple):
     magnitude: float
     #: The size of its small coefficients, which an error is compared with.
     ordinary: float
-    #: Whether its numbers are whole and small enough to be exact. The errors do not apply then.
-    is_whole: bool
+    #: Whether its numbers have so few bits that nothing is rounded. The errors do not apply then.
+    is_exact: bool
+    #: The unit of its tolerance: its small coefficients, or up to 1 if it has larger ones.
+    unit: float
+
+    def added(self, has_multiplied_sums: bool) -> float:
+        """The error, but for terms that cancel in the user's own expression too."""
+        return self.within_terms + self.between_terms * has_multiplied_sums
 
 
 def expansion_errors(program: Program) -> list[ExpansionError]:
@@ -96,8 +106,11 @@ def _error(
             within += size * 2**count
     values = np.array([value for _, _, value in terms])
     sides = [program.constant] if row == OBJECTIVE else [program.lower[row], program.upper[row]]
-    is_exact = bool(is_whole(np.r_[values, sides]).all()) and magnitude < MAX_EXACT
+    numbers = np.r_[values, sides]
+    is_exact = are_exact_up_to(numbers, magnitude * (1 if is_whole(numbers).all() else _HEADROOM))
     # A term cannot cancel itself, and one of each sign is needed.
     between = _ROUNDING * min(above, below, total - largest)
-    errors = between, _ROUNDING * within, magnitude, ordinary_magnitude(values), is_exact
+    ordinary = ordinary_magnitude(values)
+    unit = max(ordinary, min(max(abs(c) for _, key, c in terms if len(key) > 1), 1))
+    errors = between, _ROUNDING * within, magnitude, ordinary, is_exact, unit
     return ExpansionError(row, program.owner(row), integers, negative, *errors)

@@ -19,10 +19,7 @@ from pyomo_lbb.reductions.convex_form import convex_form
 from pyomo_lbb.reductions.standard_form import standard_form
 from pyomo_lbb.reductions.translation import can_move, translated
 from pyomo_lbb.support.arrays import Array
-from pyomo_lbb.support.rounding import MAX_EXACT, is_whole
-
-#: Coefficients such as 0.25 are exact too, with up to so many bits after the point.
-_FRACTION_BITS = 10
+from pyomo_lbb.support.rounding import are_exact_up_to
 
 
 class Coordinates(NamedTuple):
@@ -125,8 +122,7 @@ class Original:
         products = program.products.value[program.products.row == OBJECTIVE]
         high = [c for row, _, c in program.monomials if row == OBJECTIVE]
         numbers = np.r_[program.constant, program.cost, products, high]
-        scales = (2.0**bits for bits in range(_FRACTION_BITS + 1))
-        return any(size * scale < MAX_EXACT and is_whole(numbers * scale).all() for scale in scales)
+        return are_exact_up_to(numbers, size)
 
     @property
     def _is_other(self) -> Array:

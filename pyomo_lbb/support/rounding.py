@@ -11,6 +11,8 @@ import numpy as np
 EPS = 2.0**-52
 #: Whole numbers below this are stored and added exactly.
 MAX_EXACT = 2.0**53
+#: A number such as 0.25 counts as exact with up to so many bits after the point.
+_FRACTION_BITS = 10
 #: A smaller sum loses no digit above 1e-9.
 _HIDES_DIGITS = 4e6
 
@@ -18,6 +20,16 @@ _HIDES_DIGITS = 4e6
 def is_whole(values: Any) -> Any:
     """Which values are integers that carry no rounding error. Infinity counts as one."""
     return (values == np.round(values)) & ((np.abs(values) < MAX_EXACT) | np.isinf(values))
+
+
+def are_exact_up_to(values: Any, size: float) -> bool:
+    """Whether the values have so few bits that sums of their multiples up to ``size`` are exact.
+
+    >>> are_exact_up_to(np.array([3, 0.25]), 1e15), are_exact_up_to(np.array([0.1]), 1)
+    (True, False)
+    """
+    scales = (2.0**bits for bits in range(_FRACTION_BITS + 1))
+    return any(size * scale < MAX_EXACT and is_whole(values * scale).all() for scale in scales)
 
 
 def is_long_decimal(values: Any) -> Any:
@@ -72,14 +84,15 @@ def clean_sum(addends: Sequence[float]) -> tuple[float, float]:
 
 
 def hides_fraction(addends: Sequence[float], total: float) -> bool:
-    """Whether a sum is whole only because it is too large to hold the fractions of its addends.
+    """Whether a sum has lost the fractions of its addends, and now looks exact.
 
     >>> hides_fraction([1e15, 0.99], 1e15 + 0.99), hides_fraction([1e15, 0.5, 0.5], 1e15 + 1)
     (True, False)
     """
-    if not _HIDES_DIGITS < abs(total) < math.inf or total % 1:
+    if not _HIDES_DIGITS < abs(total) < math.inf or total * 2**_FRACTION_BITS % 1:
         return False
-    return abs(math.remainder(math.fsum(a % 1 for a in addends), 1)) > _HIDES_DIGITS * EPS
+    lost = math.fsum(a % 1 for a in addends) - total % 1
+    return abs(math.remainder(lost, 1)) > _HIDES_DIGITS * EPS
 
 
 def sum_rounded_down(*addends: float) -> float:

@@ -56,6 +56,13 @@ CASES = {
     "a difference in narrow ranges": (
         (C, C + 3), lambda m: m.k - m.n, lambda m: 0.7 * (m.n - m.k) ** 2 <= 2.79, -1
     ),
+    "an irrational bound": (
+        (24_990, 25_000), lambda m: m.k - m.n, lambda m: (m.n - m.k) ** 2 <= 2**0.5 * 10, -3
+    ),
+    "a difference of squares": (
+        (99_988, 99_992), lambda m: m.k - m.n,
+        lambda m: 0.1234567 * (m.n - m.k) * (m.n + m.k) <= 30_000, -1,
+    ),
     "an objective": ((99_987, 99_993), lambda m: 1000.1 * (m.n - 99_990.8) ** 2, None, 40.004),
     "a wide range in an objective": ((0, C + 5), lambda m: 0.7 * (m.n - C - 0.2) ** 2, None, 0.028),
 }  # fmt: skip
@@ -73,7 +80,7 @@ def test_large_terms_that_cancel_change_no_optimum(case, name):
 
 
 @pytest.mark.parametrize("name", EXACT)
-@pytest.mark.parametrize("gap, excess", [(1, 0), (2, 280 - 279)])
+@pytest.mark.parametrize("gap, excess", [(1, 0), (2, 1)])
 def test_short_decimals_become_whole_where_no_shift_helps(name, gap, excess):
     m = model((0, 10**6), lambda m: m.n, lambda m: 0.7 * (m.n - m.k) ** 2 <= 2.79)
     block = transformed(m, name).lbb
@@ -89,7 +96,7 @@ def test_short_decimals_become_whole_where_no_shift_helps(name, gap, excess):
 
 @pytest.mark.parametrize("name", EXACT)
 def test_a_constraint_that_cannot_keep_its_digits_is_refused(name):
-    m = model((0, 10**6), largest, lambda m: 0.7123456789 * (m.n - m.k) ** 2 <= 2.8)
+    m = model((0, 10**7), largest, lambda m: 0.7123456789 * (m.n - m.k) ** 2 <= 2.8)
     with pytest.raises(lbb.ModelError, match=r"'row' has large terms.*Give 'n', 'k' tighter"):
         transformed(m, name)
     assert m.row.active and m.component("lbb") is None
@@ -127,3 +134,30 @@ def test_an_incumbent_fills_in_the_signs(value):
         warnings.filterwarnings("ignore", ".*span a factor")
         pyo.TransformationFactory("lbb.reformulate").apply_to(m, incumbent=True)
     assert lbb.solve(m, 20, threads=1).objective == pytest.approx(0, abs=1e-6)
+
+
+@pytest.mark.parametrize("name", [*EXACT, "lbb.linearize", "lbb.convexify"])
+def test_an_integer_that_its_constraint_confines_to_0_and_1_stays_there(name):
+    m = model((-5, 2), lambda m: m.n, lambda m: 2 * m.n**2 - m.n <= 1)
+    pyo.TransformationFactory(name).apply_to(m, **EXACT.get(name, {}))
+    assert lbb.solve(m, 20, threads=1).objective == 0
+
+
+def test_a_param_may_change_while_its_constraint_stays_exact():
+    m = model((C - 3, C + 3), largest, lambda m: 9 * (m.n - C) ** 2 <= m.p + 35)
+    transformed(m, "lbb.relax")
+    m.p = 0
+    assert lbb.solve(m, 20, threads=1).objective == -C - 11
+    m.p = 0.99
+    with pytest.raises(lbb.ModelError, match=r"'p'.*rounding"):
+        lbb.solve(m, 20, threads=1)
+
+
+def test_params_beside_exact_fractions_stay_mutable():
+    m = model(
+        (0, 30_000), lambda m: 0.5 * (m.n - m.p) ** 2, lambda m: 0.5 * (m.n - m.k) ** 2 <= m.p
+    )
+    transformed(m, "lbb.relax")
+    m.p = 200
+    assert {guard.ub for guard in m.lbb.guards.values()} == {0}
+    assert m.lbb.rows[0].lb == pytest.approx(-200)

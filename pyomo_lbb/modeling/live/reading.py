@@ -16,6 +16,7 @@ from pyomo_lbb.model.problem import INFINITY, Problem
 from pyomo_lbb.model.program import OBJECTIVE
 from pyomo_lbb.modeling.live.computed import Unchanged
 from pyomo_lbb.modeling.live.derivation import Derivation
+from pyomo_lbb.modeling.live.exactness import StaysExact
 from pyomo_lbb.modeling.live.factor_bounds import FactorBounds, with_probes
 from pyomo_lbb.modeling.live.polynomials import Atoms, LiveReader
 from pyomo_lbb.modeling.nodes import inputs_of_bounds
@@ -147,6 +148,8 @@ def live_source(reading: Reading, reader: LivePartReader | None, exact: bool) ->
     guards = [Unchanged("a term of lbb.relax", inputs)]
     if bounds := terms.factor_bounds(exact):
         guards.append(bounds)
+        if exact and (digits := StaysExact.of(bounds, reading.program, reading.parts[:-1])):
+            guards.append(digits)
     derivation = Derivation.of(with_probes(reading.program, terms.probes), bounds)
     count, probes = len(reading.program.lower), len(terms.probes)
     kept = np.delete(np.arange(len(form.problem.lower)), np.arange(count, count + probes))

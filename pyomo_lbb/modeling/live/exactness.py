@@ -1,0 +1,49 @@
+"""Guard an exact block against values of its Params with which a constraint would lose digits."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from pyomo_lbb.model.program import Program
+from pyomo_lbb.modeling.live.computed import Unchanged
+from pyomo_lbb.modeling.live.factor_bounds import FactorBounds
+from pyomo_lbb.modeling.parts import Part
+from pyomo_lbb.reductions.expansion_error import TOLERANCE, expansion_errors
+from pyomo_lbb.support.rounding import are_exact_up_to
+
+
+class StaysExact(Unchanged):
+    """After a change, it estimates the rounding errors again."""
+
+    def __init__(self, bounds: FactorBounds, parts: dict[int, Part]) -> None:
+        inputs = [leaf for part in parts.values() for leaf in part.followed]
+        super().__init__("the rounding of the integers' products in lbb.relax", inputs)
+        self.bounds = bounds
+        #: For each constraint: its Params, and whether it multiplies sums.
+        self.rows: dict[int, tuple[Sequence[Any], bool]] = {
+            row: (part.followed, part.multiplied_sums) for row, part in parts.items()
+        }
+        #: The values that were last found harmless, since a solver may ask many times.
+        self.accepted: list[float] = []
+
+    @classmethod
+    def of(cls, bounds: FactorBounds, program: Program, parts: list[Part]) -> "StaysExact | None":
+        """``parts`` are those of the constraints."""
+        live = {row: part for row, part in enumerate(parts) if part.followed}
+        rows = live.keys() & {error.row for error in (expansion_errors(program) if live else ())}
+        return cls(bounds, {row: live[row] for row in sorted(rows)}) if rows else None
+
+    def still_holds(self) -> bool:
+        if (now := [leaf.value for leaf in self.inputs]) == self.accepted:
+            return True
+        for error in expansion_errors(self.bounds.program_now()):
+            if error.row in self.rows:
+                leaves, has_multiplied_sums = self.rows[error.row]
+                # A large sum can hide the fraction of a Param, and look exact.
+                values = np.array([leaf.value for leaf in leaves], float)
+                is_exact = error.is_exact and are_exact_up_to(values, 1)
+                if not is_exact and error.added(has_multiplied_sums) > TOLERANCE * error.unit:
+                    return False
+        self.accepted = now
+        return True
