@@ -105,6 +105,10 @@ def fresh_processes(workers=1):
     return ProcessPoolExecutor(workers, multiprocessing.get_context("spawn"), max_tasks_per_child=1)
 
 
+def warm_processes(workers):
+    return ProcessPoolExecutor(workers, multiprocessing.get_context("spawn"), warm_up)
+
+
 def in_fresh_process(function, *arguments):
     with fresh_processes() as pool:
         return pool.submit(function, *arguments).result()

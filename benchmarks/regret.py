@@ -6,32 +6,22 @@ bound and the best point of those runs.
 """
 
 import math
-import multiprocessing
 import statistics
 import sys
 import warnings
-from concurrent.futures import ProcessPoolExecutor
 from contextlib import suppress
 
-from common import INSTANCES, league, load, print_table, warm_up
-from textbook_models import MODELS
+from common import print_table, warm_processes
+from suite import cases, problem_of
 
 import pyomo_lbb as lbb
 from pyomo_lbb.search import methods
 from pyomo_lbb.support.threads import processors
 
-SECONDS, SEEDS = 6.0, (11, 12, 13)
+SECONDS, SEEDS = 6.0, (11,)
 #: What the default is allowed: so many times a method's seconds, and so many more.
 FACTOR, ALLOWANCE = 4, 2.0
 EVERY = list(methods.METHODS)
-
-
-def cases():
-    yield from ((row["name"], "league", row["file"]) for row in league())
-    yield from (
-        (p.stem, "k-cluster", f"kcluster/{p.name}") for p in sorted(INSTANCES.glob("kcluster/*"))
-    )
-    yield from ((f"{f.__name__}({s})", "textbook", (f, s)) for f in MODELS for s in SEEDS)
 
 
 def solved(problem, seconds, prover=None):
@@ -52,9 +42,7 @@ def time_to(result, key, goal, sign):
 def measure(source):
     """For each goal: the default's seconds, the best method's, and its name."""
     try:
-        problem = load(source) if isinstance(source, str) else source[0](source[1])
-        problem = problem if isinstance(problem, lbb.BQP) else lbb.from_pyomo(problem)
-        default = solved(problem, SECONDS)
+        default = solved(problem := problem_of(source), SECONDS)
     except lbb.ModelError:
         return {}
     is_proved, runs = default.status == "optimal", {}
@@ -68,7 +56,7 @@ def measure(source):
         ours = default.seconds if is_proved else math.inf
         return {"proof": (ours, *min([*proofs, (ours, "the default")]))}
     found, sign = {}, 1 if problem.sense == "min" else -1
-    for goal, key, way in (("bound", "value", sign), ("point", "incumbent", -sign)):
+    for goal, key, way in (("bound", "value", sign), ("solution", "incumbent", -sign)):
         values = [getattr(r.history[-1], key) for r in runs.values() if r.history]
         if values := [v for v in values if v is not None and math.isfinite(v)]:
             best = way * max(way * v for v in values)
@@ -86,10 +74,10 @@ def summary(times):
 
 if __name__ == "__main__":
     chosen = [
-        c for c in cases() if not sys.argv[1:] or {c[0].partition("(")[0], c[1]} & {*sys.argv}
+        c for c in cases(SEEDS) if not sys.argv[1:] or {c[0].partition("(")[0], c[1]} & {*sys.argv}
     ]
-    context, groups, late = multiprocessing.get_context("spawn"), {}, []
-    with ProcessPoolExecutor(processors(), context, warm_up) as pool:
+    groups, late = {}, []
+    with warm_processes(processors()) as pool:
         for (name, group, _), found in zip(chosen, pool.map(measure, (c[2] for c in chosen))):
             for goal, times in found.items():
                 print(name, goal, *times, file=sys.stderr)

@@ -20,7 +20,8 @@ from scipy.linalg import null_space
 from scipy.optimize import linprog
 
 import pyomo_lbb as lbb
-from pyomo_lbb.search import methods
+from pyomo_lbb.reductions.chain import Chain
+from pyomo_lbb.search import methods, reduced_search
 from pyomo_lbb.search.tree.node_bounds import enumeration
 from pyomo_lbb.search.tree.rounding import Rounding
 
@@ -194,6 +195,10 @@ def relaxed_value(problem, **options):
 
 def use_methods(monkeypatch, *kinds):
     monkeypatch.setattr(methods, "METHODS", list(kinds))
+
+
+def skip_presolve(monkeypatch):
+    monkeypatch.setattr(reduced_search, "_chain_for", lambda search: Chain(search.problem))
 
 
 def use_bare_trees(monkeypatch, *kinds):

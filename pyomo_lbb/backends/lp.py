@@ -33,8 +33,8 @@ class LP(HoldsFrozenArrays):
     lower: Array
     upper: Array
 
-    def equilibrated(self, rows: int | None = None) -> tuple["LP", Array]:
-        """The LP with its first ``rows`` scaled by powers of two, and the factors that did it.
+    def equilibrated(self) -> tuple["LP", Array]:
+        """The LP with its rows scaled by powers of two, and the factors that did it.
 
         The largest entry of a row comes near 1. Beside a big M the smallest one does instead, or
         the ordinary entries would sink below the solver's tolerances.
@@ -43,7 +43,6 @@ class LP(HoldsFrozenArrays):
         is_wide = largest > _NARROW_ROW * smallest
         unit = np.where(is_wide, np.maximum(smallest, largest / _WIDEST_ROW), largest)
         scale = 1 / power_of_two(np.maximum(unit, (largest > 0) * self.extent / _LARGEST_SIDE))
-        scale[len(scale) if rows is None else rows :] = 1
         data = self.matrix.data * scale[entry_rows(self.matrix)]
         matrix = Sparse((data, self.matrix.indices, self.matrix.indptr), shape=self.matrix.shape)
         sides = self.row_lower * scale, self.row_upper * scale

@@ -154,7 +154,7 @@ def _offer_rough(best: BestBound, plan: Plan) -> None:
     problem, limits = best.problem, best.limits
     entries = max(estimate_nonzeros(problem, plan), problem.size**2)
     if entries > _SMALL_NONZEROS and limits.remaining < _SLOW_SECONDS * entries:
-        for certificate, x in rough.on_own_rows(problem, limits.share(0.3), best.tol):
+        for certificate, x in filter(None, rough.on_own_rows(problem, limits.share(0.3), best.tol)):
             best.offer(certificate, x)
 
 

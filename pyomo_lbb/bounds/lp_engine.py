@@ -93,7 +93,9 @@ class LPEngine:
         """HiGHS has no duals to give when a limit stops it early."""
         if not len(self.matrices):
             limits, tol = self.best.limits.share(_ROUGH_SHARE), self.request.tol
-            for certificate, x in rough.on_lifted(self.problem, self.lifted, limits, tol):
+            for certificate, x in filter(
+                None, rough.on_lifted(self.problem, self.lifted, limits, tol)
+            ):
                 self.best.offer(certificate, x)
 
     def _attempts(self) -> Iterator[dict[str, Any]]:

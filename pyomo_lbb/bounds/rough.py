@@ -1,4 +1,7 @@
-"""Certificates from first-order steps, for a problem whose LP may not be solved in time."""
+"""Certificates from first-order steps, for a problem whose LP may not be solved in time.
+
+Each batch of steps yields a certificate and its binaries, or None if no check is due.
+"""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -27,23 +30,25 @@ WORK_PER_NONZERO = 8e-7
 
 def on_own_rows(
     problem: Problem, limits: Limits, tol: float
-) -> Iterator[tuple[Certificate, Array]]:
-    """Each with its binaries. Positive products are dropped, and negative ones charged to x."""
+) -> Iterator[tuple[Certificate, Array] | None]:
+    """Positive products are dropped, and negative ones charged to x."""
     lp, Q = problem.with_product_columns(), problem.Q
     linear = Q.diagonal().clip(0) + Q.minimum(0).sum(axis=1)
     lp = _with_margin(problem, replace(lp, cost=np.r_[linear, lp.cost[problem.size :]]))
     for found in _estimates(lp, limits, max(tol, 1e-3), _OWN_STEPS) if len(problem.lower) else ():
-        yield Certificate(y=found.duals), found.point[: problem.size]
+        yield found and (Certificate(y=found.duals), found.point[: problem.size])
 
 
 def on_lifted(
     problem: Problem, lifted: LiftedLP, limits: Limits, tol: float
-) -> Iterator[tuple[Certificate, Array]]:
+) -> Iterator[tuple[Certificate, Array] | None]:
     """``lifted`` has no rows of linearizable matrices."""
     matrices = MatrixSet.empty(problem.size)
     for found in _estimates(_with_margin(problem, lifted.as_lp()), limits, tol, _LIFTED_STEPS):
-        certificate = certificate_from_duals(problem, lifted, matrices, found.duals)
-        yield certificate, found.point[: problem.size]
+        yield found and (
+            certificate_from_duals(problem, lifted, matrices, found.duals),
+            found.point[: problem.size],
+        )
 
 
 def _with_margin(problem: Problem, lp: LP) -> LP:
@@ -54,7 +59,9 @@ def _with_margin(problem: Problem, lp: LP) -> LP:
     return replace(lp, cost=cost)
 
 
-def _estimates(lp: LP, limits: Limits, tol: float, most: int) -> Iterator[first_order.Estimate]:
+def _estimates(
+    lp: LP, limits: Limits, tol: float, most: int
+) -> Iterator[first_order.Estimate | None]:
     steps, due, work = 0, 3 * first_order.STEPS_AT_ONCE, first_order.work_per_batch(lp)
     batches, is_last = first_order.estimates(lp), False
     while not is_last:
@@ -67,3 +74,5 @@ def _estimates(lp: LP, limits: Limits, tol: float, most: int) -> Iterator[first_
             yield found
             due = int(_GROWTH * steps)
             limits.spend(4 * work)
+        else:
+            yield None

@@ -20,6 +20,7 @@ from pyomo_lbb.bounds.request import Request
 from pyomo_lbb.errors import ModelError, OptionError, SizeLimitError, warn
 from pyomo_lbb.model.problem import Problem
 from pyomo_lbb.modeling.block_reading import read_for_rewriting
+from pyomo_lbb.modeling.compact_form import Compact, compact_model, uncompacted_model
 from pyomo_lbb.modeling.components import add_rows, index_set, own_objective, row_bodies
 from pyomo_lbb.modeling.edits import Edits
 from pyomo_lbb.modeling.live.computed import computed
@@ -33,7 +34,6 @@ from pyomo_lbb.modeling.solutions import point_of
 from pyomo_lbb.reductions.convex_form import convex_form
 from pyomo_lbb.relaxation.lifted import count_products
 from pyomo_lbb.relaxation.plan import plan_relaxation
-from pyomo_lbb.search.milp.compact import Compact, compact_model, uncompacted_model
 from pyomo_lbb.support.arrays import Array, from_entries
 from pyomo_lbb.support.limits import Limits
 from pyomo_lbb.support.memory import check_size, default_limit

@@ -32,7 +32,9 @@ def in_whole_numbers(
         return None
     lower, upper = (scale * end for end in ends)
     if rounds:
-        slack = Fraction(SHORT_DECIMALS) * scale * min(1, *map(abs, filter(None, numbers)))
+        slack = (
+            Fraction(SHORT_DECIMALS) * scale * min([Fraction(1), *(abs(n) for n in numbers if n)])
+        )
         lower = math.ceil(lower - slack) if math.isfinite(lower) else lower
         upper = math.floor(upper + slack) if math.isfinite(upper) else upper
     whole = {key: float(scale * c) for key, c in exact.items()}

@@ -23,8 +23,9 @@ from pyomo_lbb.proof.records import Damaged, Reader, Record, indices
 from pyomo_lbb.proof.restriction import FREE, Restriction, Restrictor
 from pyomo_lbb.proof.symmetries import is_symmetry, is_unchanged_by_complement, orbits_of
 from pyomo_lbb.proof.verify import proved_minimum, remainder_of
+from pyomo_lbb.reductions.chain import Inapplicable
 from pyomo_lbb.reductions.presolve import replay
-from pyomo_lbb.reductions.presolve.step import Inapplicable, part_of
+from pyomo_lbb.reductions.presolve.step import part_of
 from pyomo_lbb.support.arrays import Array, entry_rows
 from pyomo_lbb.support.memory import default_limit
 from pyomo_lbb.support.rounding import EPS, MAX_EXACT, is_whole, sum_rounded_down

@@ -21,8 +21,8 @@ from pyomo_lbb.proof.other_variables import least_cost_of_others
 from pyomo_lbb.proof.products import cut_terms, side_terms
 from pyomo_lbb.proof.storage import MATRICES
 from pyomo_lbb.proof.vanishing import least_on_feasible_set
+from pyomo_lbb.reductions.chain import Inapplicable
 from pyomo_lbb.reductions.presolve import replay
-from pyomo_lbb.reductions.presolve.step import Inapplicable
 from pyomo_lbb.support.arrays import Array, entry_rows, from_entries, row_magnitudes
 from pyomo_lbb.support.rounding import EPS
 

@@ -15,7 +15,8 @@ import scipy.sparse as sp
 
 from pyomo_lbb.model.kronecker import Kronecker
 from pyomo_lbb.model.problem import Problem
-from pyomo_lbb.reductions.presolve.step import Reduced, with_binaries
+from pyomo_lbb.reductions.chain import Reduced
+from pyomo_lbb.reductions.presolve.step import with_binaries
 from pyomo_lbb.support.arrays import Array, from_entries, row_magnitudes
 from pyomo_lbb.support.rounding import EPS, MAX_EXACT
 

@@ -10,8 +10,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from pyomo_lbb.model.problem import Problem
+from pyomo_lbb.reductions.chain import Reduced
 from pyomo_lbb.reductions.presolve import step
-from pyomo_lbb.reductions.presolve.step import Reduced
 from pyomo_lbb.reductions.recognized_products import recognized_products
 from pyomo_lbb.support.arrays import Array, Sparse, entry_rows, from_entries, signed_rows
 from pyomo_lbb.support.rounding import EPS

@@ -8,10 +8,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from pyomo_lbb.model.problem import Problem
+from pyomo_lbb.reductions.chain import Reduced
 from pyomo_lbb.reductions.indicators import plain_products, switched_cases
 from pyomo_lbb.reductions.presolve import step
 from pyomo_lbb.reductions.presolve.integers import bit_weights, with_bits
-from pyomo_lbb.reductions.presolve.step import Reduced
 
 #: The widest range of such an integer: four bits.
 _MOST_STEPS = 15

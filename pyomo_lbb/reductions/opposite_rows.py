@@ -10,7 +10,8 @@ from itertools import islice, product
 import numpy as np
 
 from pyomo_lbb.model.problem import Problem
-from pyomo_lbb.reductions.presolve.step import Reduced, with_added_rows
+from pyomo_lbb.reductions.chain import Reduced
+from pyomo_lbb.reductions.presolve.step import with_added_rows
 from pyomo_lbb.support.arrays import from_entries, row_entries
 
 #: Of the sides that hold the same amounts, so many pairs are tried.

@@ -110,7 +110,8 @@ class Auditor:
     def _tolerance(self, objective: float) -> float:
         if self._step:
             return max(self._step / 4, 4 * EPS * abs(objective))
-        return max(self._search.noise, _SAME_OBJECTIVE * self._search.size)
+        gaps, x, cost = self._search.gaps, self._search.x, self._search.primal_bound
+        return max(gaps.rounding_error(x, cost), _SAME_OBJECTIVE * gaps.size(cost))
 
 
 def _doubted(result: SolveResult, doubt: str, suspect: Array) -> Audited:

@@ -17,12 +17,13 @@ import scipy.sparse as sp
 
 from pyomo_lbb.errors import SizeLimitError
 from pyomo_lbb.model.problem import Problem
-from pyomo_lbb.reductions.presolve import Presolved
+from pyomo_lbb.reductions.chain import Chain
 from pyomo_lbb.reductions.presolve.step import with_added_rows
 from pyomo_lbb.search import methods
-from pyomo_lbb.search.convex.subject import Subject
+from pyomo_lbb.search.convex.subject import users_values
+from pyomo_lbb.search.incumbents import Incumbents
 from pyomo_lbb.search.method import Analysis
-from pyomo_lbb.search.pool import Pool
+from pyomo_lbb.search.reduced_search import presolved
 from pyomo_lbb.search.scheduler import Scheduler
 from pyomo_lbb.search.solve_result import Solution, SolveResult
 from pyomo_lbb.search.state import SearchState
@@ -38,10 +39,10 @@ _Row = tuple[Array, float, float]
 
 
 class KBest:
-    """``search`` has proved the optimum of the subject of ``problem``."""
+    """``search`` has proved the optimum at the end of ``chain``, which starts at ``problem``."""
 
-    def __init__(self, problem: Problem, subject: Subject, search: SearchState) -> None:
-        self._problem, self._subject, self._search = problem, subject, search
+    def __init__(self, problem: Problem, chain: Chain, search: SearchState) -> None:
+        self._problem, self._chain, self._search = problem, chain, search
         self._count = search.settings.solutions or 1
         self._is_integer = problem.is_integer[problem.written]
         self._is_binary = problem.written < problem.size
@@ -56,12 +57,11 @@ class KBest:
     def run(
         self,
         best: Solution,
-        presolved: Callable[[], Presolved],
         solve: Callable[[Problem, list[Array]], SolveResult],
     ) -> Status:
         """``solve`` takes a problem, and points that it may start from. A limit raises ``Stop``."""
         self._keep(best)
-        if not self._is_integer.any() or self._by_pool(presolved()):
+        if not self._is_integer.any() or self._by_pool():
             return Status.OPTIMAL
         return self._by_partition(best, solve)
 
@@ -73,20 +73,23 @@ class KBest:
         if old is None or self._problem.sign * (solution.objective - old.objective) < 0:
             self._found[key] = solution
 
-    def _by_pool(self, done: Presolved) -> bool:
-        """Whether it got through. ``done`` keeps the best point for each value of the binaries."""
-        search, subject, outer = self._search, self._subject, self._subject.problem
+    def _by_pool(self) -> bool:
+        """Whether it got through."""
+        search, outer = self._search, self._search.problem
         assert search.x is not None
+        # Presolve may drop values of general integers, but it keeps those of the binaries.
+        is_kept = outer.curves or outer.others.integer.any()
+        done = Chain(replace(outer, constant=0.0)) if is_kept else presolved(search, False)
         problem = replace(done.problem, constant=done.problem.constant + outer.constant)
-        pool = Pool(problem, search.settings, search.limits.share(1), search.statistics)
+        pool = SearchState.of(problem, search.settings, search.limits.share(1), search.statistics)
 
         def key_of(point: Array) -> bytes | None:
             if done.steps:  # the binaries have kept their places
                 point = np.pad(point[: outer.size], (0, len(outer.others)))
-            values = subject.values_at(point)
+            values = users_values(self._problem, self._chain, point)
             return None if values is None else self._key(values)
 
-        pool.start(self._count, key_of)
+        pool.incumbents = Incumbents(self._count, key_of)
         kinds = [
             kind
             for kind in methods.METHODS
@@ -108,10 +111,10 @@ class KBest:
             with suppress(SizeLimitError):
                 scheduler.run()
         finally:
-            kept = [self._keep_point(done.restore(x)) for x in pool.points()]
+            kept = [self._keep_point(done.restore(member.x)) for member in pool.incumbents.members]
         return all(kept) and pool.is_decided
 
-    def _fill_by_symmetry(self, pool: Pool, optimum: Array) -> None:
+    def _fill_by_symmetry(self, pool: SearchState, optimum: Array) -> None:
         problem, size = pool.problem, pool.problem.size
         pool.offer_integers(optimum)
         if problem.curves or problem.others.integer.any() or not size:
@@ -125,13 +128,13 @@ class KBest:
                 if len(orbit) < self._count and moved.tobytes() not in seen:
                     seen.add(moved.tobytes())
                     orbit.append(moved)
-                    pool.offer_binaries(moved)
+                    pool.offer_integers(np.pad(moved, (0, len(problem.others))))
 
     def _keep_point(self, point: Array) -> bool:
         """Whether it stands up in the user's problem."""
-        problem = self._subject.problem
+        problem = self._search.problem
         best, _ = self._search.completed(np.where(problem.is_integer, np.round(point), point))
-        if best is None or (values := self._subject.values_at(best)) is None:
+        if best is None or (values := users_values(self._problem, self._chain, best)) is None:
             return False
         self._keep(Solution(problem.report(self._search.exact_cost(best)), values))
         return True

@@ -1,22 +1,68 @@
 """What a method is, and what it is given."""
 
+import time
+from collections.abc import Callable, Generator, Iterator
+from contextlib import contextmanager
+from contextvars import copy_context
 from dataclasses import replace
 from functools import cached_property
+from typing import NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 
+from pyomo_lbb.backends import highs
 from pyomo_lbb.backends.big_m import Spans, spans_of, tightened
 from pyomo_lbb.bounds.subproblems import Subproblems
 from pyomo_lbb.model.problem import Problem
 from pyomo_lbb.proof.restriction import FREE, Restrictor
-from pyomo_lbb.search.state import SearchState
+from pyomo_lbb.search.context import Budget, Context, Forecast
+from pyomo_lbb.search.highs_thread import in_own_thread
+from pyomo_lbb.search.incumbents import Incumbents
 from pyomo_lbb.search.tree.restriction import NetworkRestrictor
 from pyomo_lbb.structure.network import Network, find_network
 from pyomo_lbb.structure.symmetry import Symmetry, is_cut
 from pyomo_lbb.support.arrays import Array
+from pyomo_lbb.support.kernels import while_compiling
 from pyomo_lbb.support.processes import Processes
 
 _MAX_SYMMETRY_NONZEROS = 2_000_000
+T = TypeVar("T")
+#: A calculation that yields wherever it can be paused, and in the end returns a T.
+Steps: TypeAlias = Generator[None, None, T]
+
+
+class Snapshot(NamedTuple):
+    """What a method is told before a step."""
+
+    incumbents: Incumbents
+    #: Rounded solutions of relaxations, the latest last.
+    starts: tuple[Array, ...] = ()
+    may_share: bool = False
+
+
+class Report(NamedTuple):
+    """What a method has found, and what that took, from its first step on."""
+
+    #: It holds for all solutions that beat the incumbents. ``own_bound`` is not rounded up.
+    bound: float
+    own_bound: float
+    incumbents: Incumbents
+    work: float
+    seconds: float
+    nodes: int
+    forecast: Forecast
+    #: As in ``Context``. A start is reported only once.
+    start: Array | None
+    obstacle: str
+    is_settling: bool
+    has_ended: bool = False
+    #: What ended it, unless it simply returned.
+    error: BaseException | None = None
+
+
+class _NotCompiled(Exception):
+    def __init__(self, is_pending: Callable[[], bool] | None) -> None:
+        self.is_pending = is_pending
 
 
 class Analysis:
@@ -72,10 +118,9 @@ class Analysis:
 class Method:
     """One way to attack the whole problem. It says whether it can run, never whether it should.
 
-    ``search`` is its own view of the state. The scheduler brings new incumbents to it between
-    turns, and takes its points and its bound. Work is counted in seconds of a typical machine, by
-    ``search.limits.spend``, which is where the method is paused. A step that cannot be paused is
-    paid for before it starts.
+    A subclass writes ``run`` as a generator, which counts its work by ``search.limits.spend``, in
+    seconds of a typical machine. Before a long part without a ``yield``, it counts that part and
+    yields, so that cheaper methods go first.
     """
 
     name: str
@@ -90,9 +135,15 @@ class Method:
     justifies = False
     #: Whether it offers every point below the cutoff, and not only the best.
     enumerates = False
+    #: Whether it makes long calls of HiGHS, and must be paused inside those.
+    needs_thread = False
 
-    def __init__(self, search: SearchState, analysis: Analysis) -> None:
+    def __init__(self, search: Context, analysis: Analysis) -> None:
         self.search, self.problem, self.analysis = search, search.problem, analysis
+        self._steps: Steps[None] | None = None
+        self._variables = copy_context()
+        self._is_pending: Callable[[], bool] | None = None
+        self._next_look = 0.0
 
     def first_work(self) -> float:
         """About what it takes to get a first result. It is asked early, so it must be cheap."""
@@ -106,11 +157,72 @@ class Method:
         """An estimate in bytes."""
         return self.analysis.dense_bytes
 
-    def run(self) -> None:
+    def run(self) -> Steps[None]:
         """Until it has nothing left to try. A limit raises ``Stop``."""
         raise NotImplementedError
+
+    def step(self, snapshot: Snapshot, budget: float) -> Report:
+        """Go on for about this much work. Any thread may make the next step."""
+        search, limits = self.search, self._budget
+        search.take(*snapshot.incumbents.members)
+        search.starts, search.may_share, search.new_start = *snapshot[1:], None
+        limits.start(budget)
+        try:
+            has_ended, error = self._variables.run(self._advance), None
+        except _NotCompiled as missing:
+            # It starts again once the kernel is there, and keeps the bound that it has.
+            self._steps, self._is_pending = None, missing.is_pending
+            has_ended, error = missing.is_pending is None, None
+        except BaseException as raised:
+            has_ended, error = True, raised
+        limits.stop()
+        return self.report()._replace(has_ended=has_ended, error=error)
+
+    def report(self) -> Report:
+        """The bound is read first, since it may rest on a solution that was found just before."""
+        search = self.search
+        found = search.dual_bound, search.own_bound, search.incumbents
+        counts = search.limits.work, self._budget.own_seconds(), search.nodes
+        progress = search.forecast, search.new_start
+        return Report(*found, *counts, *progress, search.obstacle, search.is_settling)
+
+    def is_waiting(self) -> bool:
+        """Whether another process is still compiling a kernel that it needs."""
+        if self._is_pending and time.perf_counter() >= self._next_look:
+            self._is_pending = self._is_pending if self._is_pending() else None
+            self._next_look = time.perf_counter() + Budget.POLL_SECONDS
+        return self._is_pending is not None
+
+    def close(self) -> None:
+        if self._steps:
+            self._variables.run(self._steps.close)
 
     @cached_property
     def subproblems(self) -> Subproblems:
         """Each method has its own, since they hold an LP solver."""
         return Subproblems(self.problem, self.analysis.network, True, self.search.limits)
+
+    @property
+    def _budget(self) -> Budget:
+        assert isinstance(self.search.limits, Budget)
+        return self.search.limits
+
+    def _advance(self) -> bool:
+        """Whether it has ended."""
+        if self._steps is None:
+            self._steps = self.run()
+            if self.needs_thread:
+                self._steps = in_own_thread(self._steps, self._budget, _surroundings)
+        with _surroundings():
+            return not any(self._budget.is_used_up for _ in self._steps)
+
+
+@contextmanager
+def _surroundings() -> Iterator[None]:
+    """What each thread needs while it runs a method."""
+
+    def give_up(is_pending: Callable[[], bool] | None) -> None:
+        raise _NotCompiled(is_pending)
+
+    with highs.borrowed_threads(), while_compiling(give_up):
+        yield

@@ -1,47 +1,46 @@
-"""Give the methods turns, by the progress that they show. It knows no method by name.
+"""Let the methods make steps until the problem is solved. It knows no method by name.
 
-The next turn goes to the method that has had least for its weight. Methods learn from each other
-only between turns, and work is counted, so a run repeats itself.
+Methods learn from each other only between steps, and work is counted, so a run repeats itself.
 """
 
 import math
 import time
 from collections.abc import Sequence
+from concurrent.futures import Future, wait
 from functools import partial
 
 from pyomo_lbb.backends import highs
 from pyomo_lbb.errors import SizeLimitError
-from pyomo_lbb.search.method import Analysis, Method
-from pyomo_lbb.search.standing import Standing, weigh
+from pyomo_lbb.search.context import Budget, Context
+from pyomo_lbb.search.method import Analysis, Method, Report, Snapshot
+from pyomo_lbb.search.priorities import Priorities, Record
 from pyomo_lbb.search.state import SearchState
+from pyomo_lbb.support.arrays import Array
 from pyomo_lbb.support.limits import Limits, Stop
 from pyomo_lbb.support.memory import check_memory
 from pyomo_lbb.support.progress import Status
+from pyomo_lbb.support.threads import Workers
 
-#: A turn adds this share to a method's work, but no less and no more than so many seconds of it.
-_GROWTH, _SHORTEST_TURN, _LONGEST_TURN = 0.25, 0.004, 0.2
-#: On processors that would be idle, a method may get this many times its share.
-_IDLE_BONUS = 4.0
-#: At a limit, a step that cannot be cut short is waited for this long. Then it is left behind.
+#: At a limit, a step that cannot be cut short is waited for so many seconds, and then left behind.
 _GRACE_SECONDS = 0.3
-#: Once the best method has met a limit of its own, the others get as much work again, or this.
-_LAST_CHANCE = 0.5
 
 
 class Scheduler:
     def __init__(
-        self, search: SearchState, methods: Sequence[type[Method]], most_work: float = math.inf
+        self, search: SearchState, kinds: Sequence[type[Method]], most_work: float = math.inf
     ) -> None:
-        self._most_work = most_work
-        self._search, self._analysis = (
-            search,
-            Analysis(search.problem, bool(search.draft), search.wants_one),
-        )
-        self._all = [Standing(kind, search, self._analysis) for kind in methods]
-        self._live, self._time_limit = list(self._all), search.limits.remaining
-        #: The work of all methods, and the work at which each ended early, with its reason.
-        self._total = 0.0
-        self._stopped: list[tuple[Standing, float, Status]] = []
+        self._search, self._most_work = search, most_work
+        self._analysis = Analysis(search.problem, bool(search.draft), search.wants_one)
+        self._methods = dict(map(self._enrolled, kinds))
+        self._priorities = Priorities(list(self._methods), search.own_bound)
+        self._threads = Workers(min(search.settings.processors, len(kinds)))
+        self._has_time_limit = math.isfinite(search.limits.remaining)
+        self._starts: tuple[Array, ...] = ()
+        #: The latest step of each method that has started, and the bytes of those that go on.
+        self._steps: dict[Record, Future[Report]] = {}
+        self._memory: dict[Record, float] = {}
+        #: Each method that met a limit of its own, with the total work then and that limit.
+        self._stopped: list[tuple[Record, float, Status]] = []
         self._refusal: SizeLimitError | None = None
 
     def run(self) -> Status:
@@ -50,172 +49,166 @@ class Scheduler:
         try:
             while not self._is_done():
                 search.limits.check()
-                self._take_turns(self._next_methods())
+                self._make_steps(self._next_methods())
             if not search.is_decided and self._stopped:
-                raise Stop(max(self._stopped, key=lambda item: item[0].view.own_bound)[2])
+                raise Stop(max(self._stopped, key=lambda item: item[0].bound)[2])
             if not search.is_decided and self._refusal:
                 raise self._refusal
             return search.verdict
         finally:
             self._end()
 
-    def _is_done(self) -> bool:
-        search = self._search
-        if search.closes(search.dual_bound) or self._total > self._most_work:
-            return True
-        has_provers = any(standing.proves for standing in self._live)
-        if not has_provers and not self._stopped:
-            return True
-        for standing, total, reason in self._stopped:
-            is_best = standing.view.dual_bound >= search.dual_bound or not has_provers
-            is_due = self._total > 2 * total + _LAST_CHANCE
-            if reason == Status.ITERATION_LIMIT:
-                is_due = is_due or (not has_provers and search.x is not None)
-            elif math.isfinite(self._time_limit):  # the rest of the time goes to points
-                continue
-            if is_best and is_due:
-                return True
-        return not self._live
+    def _enrolled(self, kind: type[Method]) -> tuple[Record, Method]:
+        search, factors = self._search, self._search.problem.large_assignment
+        context = Context(search, Budget(search.limits), search.settings)
+        context.take(*search.incumbents.members)
+        context.raise_bound(search.own_bound)
+        method = kind(context, self._analysis)
+        expansion = factors.expansion_work if factors and not kind.takes_factors else 0.0
+        return Record(kind.engine is not None, method.first_work() + expansion), method
 
-    def _next_methods(self) -> list[Standing]:
+    def _is_done(self) -> bool:
+        search, priorities = self._search, self._priorities
+        if search.closes(search.dual_bound) or priorities.total > self._most_work:
+            return True
+        can_prove = any(record.proves for record in priorities.live)
+        if not can_prove and not self._stopped:
+            return True
+        for record, total, reason in self._stopped:
+            if reason != Status.ITERATION_LIMIT and self._has_time_limit:
+                continue  # The rest of the time can still bring better solutions.
+            if reason == Status.ITERATION_LIMIT and not can_prove and search.x is not None:
+                return True
+            # Once the best method has met a limit, the others get about as much work again.
+            is_best = self._methods[record].search.dual_bound >= search.dual_bound
+            if (is_best or not can_prove) and priorities.total > 2 * total + _GRACE_SECONDS:
+                return True
+        return not priorities.live
+
+    def _next_methods(self) -> list[Record]:
         """One, or as many as there are processors for."""
-        search, now = self._search, time.perf_counter()
-        ready = [standing for standing in self._live if standing.turns.waits_until <= now]
-        leader = weigh(ready, search, self._total) if ready else None
-        # A method starts once the others have had as much work as its first turn takes.
-        due = [s for s in ready if s.turns.is_started or s.first_work <= self._total]
-        # Only the first bound is worth starting one early.
-        has_bound = any(standing.proves and standing.has_bound for standing in self._all)
-        if not has_bound and not any(standing.proves for standing in due):
-            later = [standing for standing in ready if standing.proves]
-            due += sorted(later, key=lambda standing: standing.first_work)[:1]
-        due = sorted(due or ready, key=lambda standing: standing.work / standing.weight)
-        chosen, free = list[Standing](), search.settings.processors
-        for standing in due:
-            is_ahead = standing.work / standing.weight > _IDLE_BONUS * max(
-                due[0].work / due[0].weight, self._total
-            )
-            if free <= 0 or (chosen and is_ahead):
+        search, live = self._search, self._priorities.live
+        ready = [record for record in live if not self._methods[record].is_waiting()]
+        chosen, free = list[Record](), search.settings.processors
+        for record in self._priorities.ranked(ready, search.cutoff):
+            if free <= 0:
                 break
-            if not standing.turns.is_started and not self._admit(standing):
+            if record not in self._memory and not self._admit(record):
                 return []
-            standing.view.may_share = standing is leader
-            chosen.append(standing)
-            free -= standing.view.busy_workers or 1
-        if not due:
+            chosen.append(record)
+            free -= self._methods[record].search.busy_workers or 1
+        if not ready:
             time.sleep(Limits.POLL_SECONDS / 4)
         return chosen
 
-    def _admit(self, standing: Standing) -> bool:
+    def _admit(self, record: Record) -> bool:
         """Whether it can run in the time and the memory that are left. If not, it is dropped."""
-        search, method, factors = (
-            self._search,
-            standing.method,
-            self._analysis.problem.large_assignment,
-        )
-        if standing.first_work > search.limits.remaining + _GRACE_SECONDS:
-            self._retire(standing, Stop(Status.TIME_LIMIT))
+        search, method = self._search, self._methods[record]
+        factors, error = search.problem.large_assignment, None
+        if record.first_work > search.limits.remaining + _GRACE_SECONDS:
+            self._retire(record, Stop(Status.TIME_LIMIT))
             return False
-        # It may have been admitted before, in a round in which it did not get to start.
-        standing.memory = 0.0
-        free = search.settings.max_memory - sum(other.memory for other in self._live)
+        free = search.settings.max_memory - sum(self._memory.values())
         try:
             if factors and not method.takes_factors:
                 check_memory(factors.expansion_bytes, free, "The product of the two matrices")
             if method.can_run():
                 check_memory(needed := method.memory(), free, f"The search by {method.name}")
-                standing.memory = needed
+                self._memory[record] = needed
                 return True
-            self._retire(standing, None)
-        except SizeLimitError as error:
-            self._retire(standing, error)
+        except SizeLimitError as refusal:
+            error = refusal
+        self._retire(record, error)
         return False
 
-    def _take_turns(self, chosen: list[Standing]) -> None:
-        search, before = self._search, [standing.turns.work for standing in chosen]
-        work = _GROWTH * max(before, default=0)
-        for standing in chosen:
-            standing.view.learn_from(search)
-            length = min(max(work, _SHORTEST_TURN), _LONGEST_TURN)
-            standing.turns.resume(partial(_run, standing.method), length)
+    def _make_steps(self, chosen: list[Record]) -> None:
+        budget = self._priorities.budget(chosen)
+        for record in chosen:
+            self._submit(record, budget)
         try:
-            self._wait_for(chosen)
+            self._wait_for([self._steps[record] for record in chosen])
         finally:
-            for standing, work in zip(chosen, before):
-                self._total += standing.turns.work - work
-                self._collect(standing)
-        for standing in chosen:
-            if standing.turns.has_ended:
-                self._retire(standing, standing.turns.error)
+            for record in chosen:
+                self._take_report(record)
+        for record in chosen:
+            if (report := self._steps[record].result()).has_ended:
+                self._retire(record, report.error)
 
-    def _wait_for(self, chosen: list[Standing]) -> None:
+    def _submit(self, record: Record, budget: float) -> None:
+        is_leader = record is self._priorities.leader
+        snapshot = Snapshot(self._search.incumbents, self._starts, may_share=is_leader)
+        step = partial(self._methods[record].step, snapshot, budget)
+        self._steps[record] = self._threads.submit(step)
+
+    def _wait_for(self, steps: list[Future[Report]]) -> None:
+        """The caller's thread stays free to report progress and to notice a limit."""
         limits, given_up_at = self._search.limits, math.inf
-        while not all(standing.turns.has_paused(Limits.POLL_SECONDS) for standing in chosen):
+        while wait(steps, Limits.POLL_SECONDS).not_done:
             limits.report(self._search.progress)
             if reason := limits.reason_to_stop():
                 given_up_at = min(given_up_at, limits.seconds + _GRACE_SECONDS)
                 if limits.seconds > given_up_at:
                     raise Stop(reason)
 
-    def _collect(self, standing: Standing) -> None:
-        search, view = self._search, standing.view
-        # The method may still be running, and its bound counts only beside its point.
-        bound, incumbent = view.dual_bound, search.primal_bound
-        search.nodes = max(search.nodes, view.nodes)
-        if search.take_points(view):
-            standing.found_at = self._total
-        standing.note_turn(
-            incumbent - search.primal_bound if incumbent > search.primal_bound else 0
-        )
-        if bound > search.dual_bound or view.closes(bound):
-            search.engine = standing.method.engine or search.engine
-            search.statistics.leader = standing.method.name
-        search.raise_bound(bound)
-        search.starts += view.take_new_starts()[-1:]
-        search.obstacle = search.obstacle or view.obstacle
-        if view.is_settling and search.is_closed:
-            search.settle_for_allowed_gap()
+    def _take_report(self, record: Record) -> None:
+        """A step that was left behind counts with what it has found so far."""
+        search, method, step = self._search, self._methods[record], self._steps[record]
+        report = step.result() if step.done() else method.report()
+        search.nodes = max(search.nodes, report.nodes)
+        self._priorities.note(record, report, search.take(*report.incumbents.members))
+        if report.bound > search.dual_bound or method.search.closes(report.bound):
+            search.engine = method.engine or search.engine
+            search.statistics.leader = method.name
+        search.raise_bound(report.bound)
+        search.obstacle = search.obstacle or report.obstacle
+        search.is_settling |= report.is_settling and search.is_closed
+        self._starts += () if report.start is None else (report.start,)
 
-    def _retire(self, standing: Standing, error: BaseException | None) -> None:
-        self._live.remove(standing)
-        if error is None or (not standing.proves and isinstance(error, Stop | SizeLimitError)):
-            if standing.turns.is_started and standing.proves and self._search.is_closed:
-                self._search.settle_for_allowed_gap()
+    def _retire(self, record: Record, error: BaseException | None) -> None:
+        search = self._search
+        self._priorities.live.remove(record)
+        self._memory.pop(record, None)
+        if error is None or (not record.proves and isinstance(error, Stop | SizeLimitError)):
+            search.is_settling |= record in self._steps and record.proves and search.is_closed
         elif isinstance(error, SizeLimitError):
             self._refusal = error
         elif isinstance(error, highs.Rejected):  # The other methods may do without that model.
-            self._search.obstacle = self._search.obstacle or str(error)
+            search.obstacle = search.obstacle or str(error)
         elif isinstance(error, Stop | MemoryError):
             reason = error.status if isinstance(error, Stop) else Status.MEMORY_LIMIT
             if reason == Status.UNBOUNDED:
                 raise error
             if reason != Status.STALLED:
-                self._stopped.append((standing, self._total, reason))
+                self._stopped.append((record, self._priorities.total, reason))
         else:
             raise error
 
     def _end(self) -> None:
-        started = [standing for standing in self._all if standing.turns.is_started]
-        for standing in started:
-            standing.turns.end()
-        for standing in started:
-            standing.turns.join(0 if standing.turns.is_running else _GRACE_SECONDS / 3)
-        is_at_limit = self._search.limits.reason_to_stop()
-        for standing in started:
-            if is_at_limit:  # a method ends with a last check
-                self._collect(standing)
-            view, method = standing.view, standing.method
-            bound = self._search.problem.report(view.dual_bound) if standing.proves else None
-            seconds = standing.turns.seconds_run
-            self._search.statistics.add_method(
-                method.name, standing.work, seconds, bound, standing.points, view.nodes
-            )
-            if standing.turns.has_ended:
-                self._search.statistics.add(view.statistics)
-        if self._analysis.processes:
-            self._analysis.processes.shutdown()
+        search, paused = self._search, []
+        for record, step in self._steps.items():
+            self._methods[record].search.limits.is_over = True
+            paused += [record] * (step.done() and record in self._priorities.live)
+        try:
+            if search.limits.reason_to_stop():
+                self._make_last_steps(paused)
+        finally:
+            for record, step in self._steps.items():
+                method = self._methods[record]
+                if step.done():
+                    method.close()
+                    search.statistics.add(method.search.statistics)
+                report = method.report()
+                bound = search.problem.report(report.bound) if record.proves else None
+                counts = report.seconds, bound, record.solutions, report.nodes
+                search.statistics.add_method(method.name, record.work, *counts)
+            self._threads.close()
+            if self._analysis.processes:
+                self._analysis.processes.shutdown()
 
-
-def _run(method: Method) -> None:
-    with highs.borrowed_threads():
-        method.run()
+    def _make_last_steps(self, paused: list[Record]) -> None:
+        """At a limit, a method ends with a last check of its iterate, which can raise the bound."""
+        for record in sorted(paused, key=lambda record: -record.bound):
+            self._submit(record, math.inf)
+        wait([self._steps[record] for record in paused], _GRACE_SECONDS / 2)
+        for record in self._steps:
+            self._take_report(record)

@@ -21,11 +21,13 @@ MAX_INTERPRETED_ORDER = 9
 FAST_MATH = {"contract", "reassoc", "nsz", "arcp"}
 
 
+#: It is given a test of whether a kernel is still being compiled, or None if it never will be.
+Wait = Callable[[Callable[[], bool] | None], None]
+
+
 class _Thread(threading.local):
-    #: What this thread does while a kernel is being compiled. It is told whether one ever will be.
-    wait: Callable[[bool], None] | None = None
-    #: The time that it has spent on loading kernels.
-    seconds = 0.0
+    #: What this thread does while another process compiles a kernel that it has called.
+    wait: Wait | None = None
 
 
 _THREAD = _Thread()
@@ -37,6 +39,9 @@ class Kernel:
     In ``signature``, ``f8[2]`` is a contiguous matrix of ``float64``. The type ``real`` stands for
     that of the first argument, which may be ``float32`` or ``float64``.
     """
+
+    #: The time that this process has spent on loading kernels.
+    seconds_of_loading = 0.0
 
     def __init__(self, function: Callable[..., Any], signature: str, **options: Any) -> None:
         self.interpreted, self._options = function, options or {"fastmath": FAST_MATH}
@@ -93,17 +98,17 @@ class Kernel:
             # Numba reads its configuration file when it is imported, which may be just now.
             if is_compiler_on() and load(self.dispatcher, self._signatures[precision]):
                 self._loaded.add(precision)
-            _THREAD.seconds += time.perf_counter() - start
+            Kernel.seconds_of_loading += time.perf_counter() - start
         return precision in self._loaded
 
     def _await(self, precision: str) -> None:
         while not self._load(precision) and _THREAD.wait:
             if not is_compiler_on():
-                _THREAD.wait(False)
+                _THREAD.wait(None)
                 return
             if not self._request():
                 break
-            _THREAD.wait(True)
+            _THREAD.wait(lambda: not self._load(precision) and self._request())
         self.compile(precision)
         if unsaved_kernels.CODE:
             unsaved_kernels.warn_once()
@@ -127,13 +132,8 @@ def is_compiler_on() -> bool:
     return not getattr(sys.modules.get("numba.core.config"), "DISABLE_JIT", False)
 
 
-def seconds_of_loading() -> float:
-    """In this thread."""
-    return _THREAD.seconds
-
-
 @contextmanager
-def while_compiling(wait: Callable[[bool], None]) -> Iterator[None]:
+def while_compiling(wait: Wait) -> Iterator[None]:
     """Within this, a kernel that is not ready calls ``wait`` until another process has made it."""
     before, _THREAD.wait = _THREAD.wait, wait
     try:

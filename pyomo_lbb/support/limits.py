@@ -40,7 +40,7 @@ class Limits:
         self.is_over = False
 
     def spend(self, work: float) -> None:
-        """Count work. In a search, this is where a method may be paused."""
+        """Count work, by which the scheduler shares out the time."""
         self.work += work
 
     def listen(self, listener: Callable[[Progress], Any]) -> None:
@@ -101,9 +101,9 @@ class Limits:
                 self._listeners.append(stack.enter_context(progress_display(display, self._limit)))
             yield
 
-    def _wait_for_kernel(self, is_coming: bool) -> None:
+    def _wait_for_kernel(self, is_pending: Callable[[], bool] | None) -> None:
         self.check()
-        time.sleep(self.POLL_SECONDS * is_coming)
+        time.sleep(self.POLL_SECONDS if is_pending else 0)
 
     def _on_signal(self, *_: object) -> None:
         if self._is_interrupted:

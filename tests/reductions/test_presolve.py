@@ -10,8 +10,8 @@ import pytest
 
 import pyomo_lbb as lbb
 from pyomo_lbb.model.bqp import bqp_of, problem_of
-from pyomo_lbb.reductions.presolve import REDUCTIONS, Presolved, presolve
-from pyomo_lbb.reductions.presolve.step import Inapplicable
+from pyomo_lbb.reductions.chain import Chain, Inapplicable
+from pyomo_lbb.reductions.presolve import REDUCTIONS, presolve
 from pyomo_lbb.search.continuous import ContinuousPart
 from tests import support
 from tests.reductions.models import SPELLINGS, holds, optimum, respell
@@ -104,7 +104,7 @@ def test_each_step_alone(reduction):
         if reduction.name == "integers written in binaries":
             choices = np.flatnonzero(problem.others.integer)
         if len(choices):
-            check(seed, Presolved(problem).then(reduction, choices))
+            check(seed, Chain(problem).then(reduction, choices))
             if (checked := checked + 1) == 8:
                 break
     assert checked == 8

@@ -35,7 +35,7 @@ def test_a_dense_quartic_whose_terms_cancel(monkeypatch):
 @pytest.mark.filterwarnings("ignore::pyomo_lbb.LBBWarning")
 def test_the_error_bound_against_exact_arithmetic(monkeypatch):
     def eliminate(tables, order, *rest):
-        minimum, error, values = original(tables, order, *rest)
+        minimum, error, values = yield from original(tables, order, *rest)
         exact = min(
             sum(
                 Fraction(table.entries[tuple(x[j] for j in sorted(table.scope, key=order.get))])

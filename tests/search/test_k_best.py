@@ -11,9 +11,10 @@ from pyomo.contrib.solver.common.factory import SolverFactory
 import pyomo_lbb as lbb
 from pyomo_lbb.model.bqp import problem_of
 from pyomo_lbb.search import methods
+from pyomo_lbb.search.incumbents import Incumbents
 from pyomo_lbb.search.k_best import KBest
-from pyomo_lbb.search.pool import Pool
 from pyomo_lbb.search.settings import Settings
+from pyomo_lbb.search.state import SearchState
 from pyomo_lbb.search.statistics import Statistics
 from pyomo_lbb.search.tree.node_bounds import enumeration
 from pyomo_lbb.support.limits import Limits
@@ -189,8 +190,8 @@ def test_a_pool_whose_last_point_comes_after_its_rounded_bound_is_closed():
     problem = problem_of(lbb.BQP(np.diag([-0.1, -0.7, 0.3])))
     sizes = {"max_nodes": None, "max_memory": 1e9, "max_node_memory": 1e9, "threads": 1}
     settings = Settings(rel_gap=None, abs_gap=0, engine="auto", **sizes)
-    pool = Pool(problem, settings, Limits(None), Statistics())
-    pool.start(2, np.ndarray.tobytes)
+    pool = SearchState.of(problem, settings, Limits(None), Statistics())
+    pool.incumbents = Incumbents(2, np.ndarray.tobytes)
     pool.offer(np.array([1, 1, 0]))
     pool.raise_bound(-0.75)
     pool.offer(np.array([0, 1, 0]))

@@ -10,15 +10,15 @@ import pytest
 
 import pyomo_lbb as lbb
 from pyomo_lbb.search import methods
+from pyomo_lbb.search.context import Forecast
 from pyomo_lbb.search.continuous import Completion, ContinuousPart
 from pyomo_lbb.search.method import Method
-from pyomo_lbb.search.state import Forecast
 from pyomo_lbb.support.limits import Limits, Stop
 from pyomo_lbb.support.progress import Status
 from tests.relaxation.test_mixed import Mixed
 from tests.search.test_depth_first import capacities, choices, conflicts, knapsack
 from tests.search.test_sparse import sparse
-from tests.support import optimum, plain_lp, random_problem, sign, use_methods
+from tests.support import optimum, plain_lp, random_problem, sign, skip_presolve, use_methods
 
 #: Its optimum is -1000, at the warm start. The trivial bound is lower.
 PROBLEM, START = lbb.BQP([[-1000, 2000], [2000, -999]]), [1, 0]
@@ -43,6 +43,7 @@ def made_up(log, label, bound_after, first=0.01, runs=True):
                 log[label] = log.get(label, 0) + STEP
                 self.search.raise_bound(bound_after(log[label]))
                 self.search.limits.spend(STEP)
+                yield
 
     return MadeUp
 
@@ -54,7 +55,7 @@ def tree(root_gap, total):
 
 def solve(monkeypatch, *kinds, **options):
     use_methods(monkeypatch, *kinds)
-    monkeypatch.setattr("pyomo_lbb.search.dispatch._solve_reduced", lambda *_: None)
+    skip_presolve(monkeypatch)
     return lbb.solve(PROBLEM, warm_start=START, **{"threads": 1, **options})
 
 
@@ -90,6 +91,7 @@ def test_a_costly_method_waits_its_turn_once_a_finished_one_has_left_a_bound(mon
     class Quick(made_up(log, "quick", None)):
         def run(self):
             self.search.raise_bound(-1100)
+            yield
 
     class Points(made_up(log, "points", lambda _: -math.inf)):
         engine = None
@@ -112,7 +114,7 @@ def test_a_forecast_that_has_proved_wrong_loses_the_lead(monkeypatch):
     class Boaster(made_up(log, "boaster", lambda _: -1500)):
         def run(self):
             self.search.forecast = Forecast(0.0, 0.5)
-            super().run()
+            yield from super().run()
 
     assert solve(monkeypatch, Boaster, made_up(log, "winner", tree(300, 0.5))).bound == -1000
     assert log["boaster"] < 1.1
@@ -226,7 +228,7 @@ def test_neighbourhoods_improve_a_point_beside_amounts(monkeypatch):
 
 def test_first_order_steps_round_a_choice_whose_members_are_all_below_one_half(monkeypatch):
     use_methods(monkeypatch, methods.FirstOrderSteps)
-    monkeypatch.setattr("pyomo_lbb.search.dispatch._solve_reduced", lambda *_: None)
+    skip_presolve(monkeypatch)
     alike = np.kron(1 - np.eye(4), np.eye(3))  # four items in three groups, so two must share one
     problem = lbb.BQP(alike, B=np.kron(np.eye(4), np.ones(3)), b=np.ones(4))
     with pytest.warns(lbb.LBBWarning):

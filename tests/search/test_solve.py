@@ -270,12 +270,14 @@ def test_a_point_that_comes_after_its_rounded_bound_closes_the_gap(monkeypatch):
             self.search.raise_bound(-0.75)
             while not self.search.limits.reason_to_stop():
                 self.search.limits.spend(0.01)
+                yield
 
     class Point(Bound):
         name, engine = "point", None
 
         def run(self):
             self.search.limits.spend(0.1)
+            yield
             self.search.offer(np.array([0, 1, 0]))
 
     use_methods(monkeypatch, Bound, Point)

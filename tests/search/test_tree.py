@@ -19,7 +19,7 @@ from pyomo_lbb.search.tree.loop import Tree
 from pyomo_lbb.search.tree.node import Node
 from pyomo_lbb.search.tree.relaxation import Bounded, Relaxation
 from tests.search.test_shared_tree import Immediate, course
-from tests.support import ROOT, optimum, random_problem, use_methods
+from tests.support import ROOT, optimum, random_problem, skip_presolve, use_methods
 
 
 def integer_model(seed, is_convex):
@@ -89,7 +89,8 @@ def test_the_tree_splits_a_continuous_variable(monkeypatch):
         pseudocosts, best = new_table(1), math.inf
         rules = (Pseudocosts(pseudocosts, np.array([True]), np.array([False])),)
 
-        def bound(self, node, context):
+        def bound(self, node, place):
+            yield
             middle, half = (node.lower + node.upper) / 2, (node.upper - node.lower)[0] / 2
             self.best = min(self.best, value := function(middle[0]))
             bound = max(node.bound, value - 5.5 * half)
@@ -107,12 +108,12 @@ def test_the_tree_splits_a_continuous_variable(monkeypatch):
 
         def run(self):
             tree = Tree(self.search, Lipschitz(), Node(-9.0, np.zeros(1), np.full(1, 3.0)))
-            tree.run()
+            yield from tree.run()
             found.append(tree.discarded)
 
     found, least = [], min(map(function, np.linspace(0, 3, 30_001)))
     use_methods(monkeypatch, Spatial)
-    monkeypatch.setattr("pyomo_lbb.search.dispatch._solve_reduced", lambda *_: None)
+    skip_presolve(monkeypatch)
     with pytest.warns(lbb.LBBWarning):
         lbb.solve(lbb.BQP([[-20, 1], [1, -20]]), threads=1)
     assert least - 1.1e-3 <= found[0] <= least
@@ -135,7 +136,8 @@ def test_each_method_completes_a_convex_model_by_itself(monkeypatch):
     class Completes(methods.TangentTree):
         def run(self):
             self.search.offer_integers(np.zeros(len(self.problem.is_integer)))
-            parts.append(self.search._continuous)
+            parts.append(self.search.continuous)
+            yield
 
     model, parts = integer_model(0, True)[0], []
     model.u = pyo.Var(bounds=(0, 1))

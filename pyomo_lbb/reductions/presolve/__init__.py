@@ -3,12 +3,12 @@
 from collections import Counter
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
 
 import numpy as np
 
 from pyomo_lbb.model.kronecker import Kronecker
 from pyomo_lbb.model.problem import Problem
+from pyomo_lbb.reductions.chain import Chain, Inapplicable, Reduction, Step
 from pyomo_lbb.reductions.presolve import (
     conflicts,
     dual,
@@ -18,8 +18,6 @@ from pyomo_lbb.reductions.presolve import (
     slacks,
     substitution,
 )
-from pyomo_lbb.reductions.presolve.step import Inapplicable, Reduced, Reduction
-from pyomo_lbb.support.arrays import Array
 
 #: In the order in which they are tried. Stored certificates refer to them by name.
 REDUCTIONS = (
@@ -39,61 +37,15 @@ _BY_NAME = {
     for reduction in (*REDUCTIONS, mixed_products.MULTIPLY, integers.EXPAND_ALL)
 }
 _MAX_ROUNDS = 25
-#: The name of a reduction, and the choices that it was applied to.
-Step = tuple[str, Array]
-
-
-@dataclass(frozen=True)
-class Presolved:
-    problem: Problem
-    steps: tuple[Step, ...] = ()
-    results: tuple[Reduced, ...] = ()
-
-    def then(self, reduction: Reduction, choices: Array) -> "Presolved":
-        return self.followed_by((reduction.name, choices), reduction.apply(self.problem, choices))
-
-    def followed_by(self, step: Step, result: Reduced) -> "Presolved":
-        # The problems in between would take memory, and are not needed again.
-        results = (*self.results, result._replace(problem=None))  # type: ignore[arg-type]
-        return replace(
-            self,
-            problem=result.problem,
-            steps=(*self.steps, step),
-            results=results,
-        )
-
-    @property
-    def cost_error(self) -> float:
-        """The most by which rounding can have raised the optimum."""
-        return sum(result.cost_error for result in self.results)
-
-    @property
-    def summary(self) -> tuple[str, ...]:
-        counts = Counter[str]()
-        for name, choices in self.steps:
-            counts[name] += len(choices)
-        return tuple(f"{name}: {count}" for name, count in counts.items())
-
-    def restore(self, point: Array) -> Array:
-        """The integers of an original point. The continuous values are to be solved for."""
-        for result in reversed(self.results):
-            point = result.restore(point)
-        return point
-
-    def project(self, point: Array) -> Array:
-        """The integers of a reduced point that costs no more than this feasible one."""
-        for result in self.results:
-            point = result.project(point)
-        return point
 
 
 def presolve(
     problem: Problem,
     reductions: Sequence[Reduction] = REDUCTIONS,
     must_stop: Callable[[], object] = lambda: False,
-) -> Presolved:
+) -> Chain:
     """After each success it starts over, so a later reduction sees what the earlier ones leave."""
-    done = Presolved(problem)
+    done = Chain(problem)
     if isinstance(problem.costs, Kronecker):  # its rows are those of an assignment and no others
         return done
     for _ in range(_MAX_ROUNDS * len(reductions)):
@@ -111,9 +63,9 @@ def presolve(
     return done
 
 
-def replay(problem: Problem, steps: Sequence[Step]) -> Presolved:
+def replay(problem: Problem, steps: Sequence[Step]) -> Chain:
     """Apply recorded steps. Raises ``Inapplicable`` unless each is valid where it stands."""
-    done = Presolved(problem)
+    done = Chain(problem)
     for name, choices in steps:
         choices = np.asarray(choices)
         if name not in _BY_NAME or choices.dtype.kind not in "iu" or choices.ndim != 1:

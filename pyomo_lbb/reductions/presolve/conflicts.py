@@ -6,13 +6,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from pyomo_lbb.model.problem import Problem
-from pyomo_lbb.reductions.presolve.step import (
-    Reduced,
-    Reduction,
-    activity_range,
-    require,
-    with_matrix,
-)
+from pyomo_lbb.reductions.chain import Reduced, Reduction
+from pyomo_lbb.reductions.presolve.step import activity_range, require, with_matrix
 from pyomo_lbb.support.arrays import Array, entry_rows, from_entries
 
 

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_lbb.model.problem import Problem
+from pyomo_lbb.reductions.chain import Reduced, Reduction
 from pyomo_lbb.reductions.presolve import step
-from pyomo_lbb.reductions.presolve.step import Reduced, Reduction
 from pyomo_lbb.support.arrays import Array, entry_rows
 
 

@@ -6,8 +6,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from pyomo_lbb.model.problem import Problem
+from pyomo_lbb.reductions.chain import Reduced, Reduction
 from pyomo_lbb.reductions.presolve import step
-from pyomo_lbb.reductions.presolve.step import Reduced, Reduction
 from pyomo_lbb.support.arrays import Array, Sparse, entry_rows, from_entries
 from pyomo_lbb.support.rounding import EPS
 

@@ -12,7 +12,7 @@ import scipy.sparse as sp
 
 from pyomo_lbb.model.definitions import Definition
 from pyomo_lbb.model.problem import OtherVariables, Problem
-from pyomo_lbb.reductions.presolve.step import Inapplicable, Reduced, Reduction
+from pyomo_lbb.reductions.chain import Inapplicable, Reduced, Reduction
 from pyomo_lbb.reductions.recognized_products import recognized_products
 from pyomo_lbb.support.arrays import Array, entry_rows, from_entries, locate, pair_keys, row_minima
 from pyomo_lbb.support.rounding import EPS, MAX_EXACT, is_whole

@@ -5,15 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from pyomo_lbb.model.problem import Problem
-from pyomo_lbb.reductions.presolve.step import (
-    Inapplicable,
-    Reduced,
-    Reduction,
-    activity_range,
-    is_short,
-    require,
-    with_rows,
-)
+from pyomo_lbb.reductions.chain import Inapplicable, Reduced, Reduction
+from pyomo_lbb.reductions.presolve.step import activity_range, is_short, require, with_rows
 from pyomo_lbb.support.arrays import Array, Sparse, entry_rows
 from pyomo_lbb.support.rounding import EPS
 

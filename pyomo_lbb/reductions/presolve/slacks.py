@@ -11,10 +11,10 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_lbb.model.problem import Problem
+from pyomo_lbb.reductions.chain import Reduced, Reduction
 from pyomo_lbb.reductions.presolve import step
 from pyomo_lbb.reductions.presolve.dual import pressure_on
 from pyomo_lbb.reductions.presolve.integers import MAX_VALUES, with_bits
-from pyomo_lbb.reductions.presolve.step import Reduced, Reduction
 from pyomo_lbb.support.arrays import Array, entry_rows, row_entries
 
 

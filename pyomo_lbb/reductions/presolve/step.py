@@ -1,47 +1,17 @@
-"""What a step of presolve is, and the edits that the steps share."""
+"""The edits that the steps of presolve share."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from pyomo_lbb.model.problem import OtherVariables, Problem
+from pyomo_lbb.reductions.chain import Inapplicable, Reduced
 from pyomo_lbb.reductions.tolerances import with_tolerance_of
 from pyomo_lbb.support.arrays import Array, Sparse, entry_rows, from_entries
 from pyomo_lbb.support.rounding import EPS, MAX_EXACT
-
-
-class Inapplicable(Exception):
-    """The choices are not valid for this problem."""
-
-
-def _unchanged(point: Array) -> Array:
-    return point
-
-
-class Reduced(NamedTuple):
-    """A problem with the same optimum. The binaries keep their places, and new ones follow them."""
-
-    problem: Problem
-    #: From a reduced point to an original one, and back. Only integers need to come out right.
-    restore: Callable[[Array], Array] = _unchanged
-    project: Callable[[Array], Array] = _unchanged
-    #: The most by which rounding can have raised the optimum.
-    cost_error: float = 0.0
-
-
-class Reduction(NamedTuple):
-    """``find`` chooses, and may change between releases. ``apply`` checks, and must not.
-
-    A certificate records the choices, and ``verify`` applies them again. So ``apply`` must raise
-    ``Inapplicable`` for any choices with which it could raise the optimum.
-    """
-
-    name: str
-    find: Callable[[Problem], Array]
-    apply: Callable[[Problem, Array], Reduced]
 
 
 def require(choices: Array, is_eligible: Array) -> None:

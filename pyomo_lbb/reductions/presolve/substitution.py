@@ -10,8 +10,8 @@ import scipy.sparse as sp
 
 from pyomo_lbb.backends.lp import finite_part
 from pyomo_lbb.model.problem import Problem
+from pyomo_lbb.reductions.chain import Inapplicable, Reduced, Reduction
 from pyomo_lbb.reductions.presolve import step
-from pyomo_lbb.reductions.presolve.step import Inapplicable, Reduced, Reduction
 from pyomo_lbb.support.arrays import Array, Sparse, entry_rows, row_magnitudes
 from pyomo_lbb.support.rounding import EPS
 

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 
 from pyomo_lbb.model.problem import Problem
 from pyomo_lbb.search.heuristics.annealing_kernel import anneal
-from pyomo_lbb.search.method import Method
+from pyomo_lbb.search.method import Method, Steps
 from pyomo_lbb.support.arrays import Array, Sparse, entry_rows
 
 #: A run cools between these shares of the typical change that a move makes.
@@ -36,7 +36,7 @@ class Annealing:
         self._diagonal, self._pairs, self._problem = problem.Q.diagonal(), off_diagonal, problem
         self._data = *_arrays(off_diagonal), *_rows(problem)
 
-    def propose(self, x: Array, steps: int) -> Array | None:
+    def propose(self, x: Array, steps: int) -> Steps[Array | None]:
         """``steps`` counts sweeps over the binaries."""
         problem, limits = self._problem, self._limits
         point, best = (x > 0.5).astype(np.int8), np.zeros(self._size, np.int8)
@@ -58,6 +58,7 @@ class Annealing:
                 1e-4 + 3e-9 * anneal(*self._data, *state, self._seed, moves, hot, cold, np.zeros(0))
             )
             done = following
+            yield
         return best.astype(float) if np.isfinite(state[4][1]) else None
 
 

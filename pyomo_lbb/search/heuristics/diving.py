@@ -8,17 +8,10 @@ from pyomo_lbb.support.arrays import Array
 
 
 class Diving:
-    name = "diving"
-    mends_rows = wanders = False
-
-    @staticmethod
-    def suits(method: Method) -> bool:
-        return True
-
     def __init__(self, method: Method) -> None:
         self._method = method
 
-    def propose(self, x: Array, steps: int) -> Array | None:
+    def nearest(self, x: Array) -> Array | None:
         method = self._method
         if not len(method.problem.lower):
             return 1.0 * (x > 0.5)

@@ -9,7 +9,7 @@ import numpy as np
 
 from pyomo_lbb.model.kronecker import Kronecker
 from pyomo_lbb.search.heuristics.exchange_kernels import exchange_by_costs, exchange_by_factors
-from pyomo_lbb.search.method import Method
+from pyomo_lbb.search.method import Method, Steps
 from pyomo_lbb.support.arrays import Array
 from pyomo_lbb.support.limits import Limits
 
@@ -28,7 +28,7 @@ class Population:
         self._members: list[tuple[float, Array]] = []
         self._failures = 0
 
-    def best_after(self, held: Array, steps_per_item: int) -> Array:
+    def best_after(self, held: Array, steps_per_item: int) -> Steps[Array]:
         """Add ``held``, and breed for so many steps in all."""
         for turn in range(max(steps_per_item // _STEPS_PER_ITEM, 1)):
             if turn and self._limits.reason_to_stop():
@@ -37,6 +37,7 @@ class Population:
             tenures = (n * (0.1 + self._random.random(_STEPS_PER_ITEM * n))).astype(np.int64)
             self._admit(*self._improve(start, tenures))
             self._limits.spend(1e-4 + self._pair_work * len(tenures) * n**2)
+            yield
         return self._members[0][1]
 
     def _child(self, n: int) -> Array:
@@ -96,13 +97,11 @@ class Exchanges:
         self._table[assignment.first, assignment.second] = np.arange(method.problem.size)
         self._population = Population(self._improve, method.search.limits, 5e-9)
 
-    def propose(self, x: Array, steps: int) -> Array:
+    def propose(self, x: Array, steps: int) -> Steps[Array]:
         held, ones = np.zeros(len(self._table), np.int64), np.flatnonzero(x)
         held[self._assignment.first[ones]] = self._assignment.second[ones]
-        return (
-            np.bincount(self._ones(self._population.best_after(held, steps)), minlength=len(x))
-            * 1.0
-        )
+        best = yield from self._population.best_after(held, steps)
+        return 1.0 * np.bincount(self._ones(best), minlength=len(x))
 
     def _ones(self, held: Array) -> Array:
         return self._table[np.arange(len(held)), held]

@@ -5,9 +5,6 @@ from pyomo_lbb.support.arrays import Array
 
 
 class LinearRounding:
-    name = "nearest assignment or path"
-    mends_rows = wanders = False
-
     @staticmethod
     def suits(method: Method) -> bool:
         paths = method.subproblems.paths
@@ -16,6 +13,6 @@ class LinearRounding:
     def __init__(self, method: Method) -> None:
         self._solver = method.subproblems.assignment or method.subproblems.paths
 
-    def propose(self, x: Array, steps: int) -> Array | None:
+    def nearest(self, x: Array) -> Array | None:
         found = self._solver.whole(-x) if self._solver else None
         return found[1] if found else None

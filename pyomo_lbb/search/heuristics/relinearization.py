@@ -1,7 +1,7 @@
 """Take the shortest path for the costs as they look from the last one, while that helps."""
 
 from pyomo_lbb.search.heuristics.linear_rounding import LinearRounding
-from pyomo_lbb.search.method import Method
+from pyomo_lbb.search.method import Method, Steps
 from pyomo_lbb.support.arrays import Array
 
 _MAX_ROUNDS = 10
@@ -19,11 +19,12 @@ class Relinearization:
         self._limits = method.search.limits
         self._costs, self._nearest = method.analysis.restrictor.costs, LinearRounding(method)
 
-    def propose(self, x: Array, steps: int) -> Array:
+    def propose(self, x: Array, steps: int) -> Steps[Array]:
         Q = self._costs
         for _ in range(_MAX_ROUNDS):
             self._limits.spend(3e-4 + 3e-9 * Q.size)
-            following = self._nearest.propose(-(2 * Q @ x + (1 - 2 * x) * Q.diagonal()), steps)
+            yield
+            following = self._nearest.nearest(-(2 * Q @ x + (1 - 2 * x) * Q.diagonal()))
             if following is None or following @ Q @ following >= x @ Q @ x:
                 break
             x = following

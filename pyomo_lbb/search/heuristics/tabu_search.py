@@ -5,7 +5,7 @@ from itertools import combinations
 
 import numpy as np
 
-from pyomo_lbb.search.method import Method
+from pyomo_lbb.search.method import Method, Steps
 from pyomo_lbb.support.arrays import Array
 
 _MOVES_AT_ONCE = 64
@@ -44,7 +44,7 @@ class TabuSearch:
             self._table[assignment.first, assignment.second] = np.arange(problem.size)
             self._pairs = np.triu_indices(n, 1)
 
-    def propose(self, x: Array, steps: int) -> Array:
+    def propose(self, x: Array, steps: int) -> Steps[Array]:
         """The best point within ``steps`` moves of a feasible one."""
         x, Q = x.astype(float), self.costs
         gradient, activity = 2 * (Q @ x), x @ self._columns
@@ -52,6 +52,7 @@ class TabuSearch:
         tenure = 3 + min(x.sum(), len(x) - x.sum(), 20)
         for step in range(steps):
             self._limits.spend(step_work(len(x)) + 1e-7 * self._columns.shape[1] * _MOVES_AT_ONCE)
+            yield
             sign = 1 - 2 * x
             alone = sign * gradient + Q.diagonal()
             is_tabu, choice, change = free_from > step, None, np.inf

@@ -17,7 +17,6 @@ from pyomo_lbb.search.methods.enumeration import WholeEnumeration
 from pyomo_lbb.search.methods.first_order import FirstOrderSteps
 from pyomo_lbb.search.methods.first_point import FirstPoint
 from pyomo_lbb.search.methods.highs import (
-    HighsOnCompact,
     HighsOnMcCormick,
     HighsOnMixedRLT1,
     HighsOnRLT1,
@@ -47,7 +46,6 @@ METHODS: list[type[Method]] = [
     HighsOnMcCormick,
     HighsOnRLT1,
     HighsOnMixedRLT1,
-    HighsOnCompact,
     BlockTree,
     TangentTree,
     HighsOnTangents,

@@ -3,6 +3,7 @@
 import math
 
 from pyomo_lbb.search.convex.blocks import Blocks, blocks_of, has_blocks
+from pyomo_lbb.search.method import Steps
 from pyomo_lbb.search.tree.method import BranchAndBound
 from pyomo_lbb.search.tree.relaxations.blocks import BlockRelaxation, Prepared
 
@@ -27,16 +28,18 @@ class BlockTree(BranchAndBound):
     def relaxation(self, prepared: Prepared) -> BlockRelaxation:
         return BlockRelaxation(self.search, *prepared)
 
-    def run(self) -> None:
+    def run(self) -> Steps[None]:
         blocks: Blocks | None = blocks_of(self.problem)
         self._discarded = math.inf
         while blocks is not None and not self.search.closes(self.search.dual_bound):
-            blocks = self._search_blocks(blocks)
+            blocks = yield from self._search_blocks(blocks)
 
-    def _search_blocks(self, blocks: Blocks) -> Blocks | None:
+    def _search_blocks(self, blocks: Blocks) -> Steps[Blocks | None]:
         """Returns the blocks that are left, if the search had better start again."""
         search, relaxation = self.search, BlockRelaxation(self.search, blocks)
-        root = relaxation.solve_root(lambda bound: search.raise_bound(min(bound, self._discarded)))
+        root = yield from relaxation.solve_root(
+            lambda bound: search.raise_bound(min(bound, self._discarded))
+        )
         if root is None:
             return None
         tree, incumbent, fewer = self.tree(relaxation, root), math.inf, list[Blocks]()
@@ -52,6 +55,6 @@ class BlockTree(BranchAndBound):
                     fewer.append(left)
             return bool(fewer)
 
-        tree.run(restarts)
+        yield from tree.run(restarts)
         self._discarded = tree.discarded
         return fewer[0] if fewer and tree.least_bound < math.inf else None

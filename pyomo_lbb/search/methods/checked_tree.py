@@ -6,7 +6,7 @@ from pyomo_lbb.backends.verdicts import CheckedLP
 from pyomo_lbb.bounds.lp_engine import BYTES_PER_NONZERO
 from pyomo_lbb.relaxation.lifted import estimate_nonzeros
 from pyomo_lbb.relaxation.plan import plan_relaxation
-from pyomo_lbb.search.method import Method
+from pyomo_lbb.search.method import Method, Steps
 from pyomo_lbb.search.milp.models import lifted_milp
 from pyomo_lbb.search.milp.trust import Trust, obstacle, trust_in_highs
 from pyomo_lbb.search.tree.method import BranchAndBound
@@ -34,14 +34,14 @@ class CheckedTree(BranchAndBound):
         plan = plan_relaxation(self.problem, "lbb", exact=True)
         return BYTES_PER_NONZERO * estimate_nonzeros(self.problem, plan)
 
-    def run(self) -> None:
+    def run(self) -> Steps[None]:
         search, problem = self.search, self.problem
         if not problem.is_integer.any():
             search.raise_bound(search.offer_integers(np.zeros(len(problem.others))))
         if search.is_decided:
             return
         relaxation = self.relaxation(None)
-        self.tree(relaxation, relaxation.root()).run()
+        yield from self.tree(relaxation, relaxation.root()).run()
         search.obstacle = obstacle(self)
 
     def relaxation(self, prepared: None) -> LinearRelaxation:

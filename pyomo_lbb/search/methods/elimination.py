@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pyomo_lbb.model.problem import Problem
-from pyomo_lbb.search.method import Method
+from pyomo_lbb.search.context import Context, Forecast
+from pyomo_lbb.search.method import Method, Steps
 from pyomo_lbb.search.methods.elimination_order import Scope, best_order
-from pyomo_lbb.search.state import Forecast, SearchState
 from pyomo_lbb.structure.symmetry import is_cut
 from pyomo_lbb.support.arrays import Array, entry_rows, row_entries
 from pyomo_lbb.support.rounding import EPS, is_whole
@@ -53,12 +53,13 @@ class Elimination(Method):
         """The tables are fitted to what is there."""
         return 0.0
 
-    def run(self) -> None:
+    def run(self) -> Steps[None]:
         self.search.limits.spend(self.first_work())
-        _solve_if_narrow(self.search)
+        yield
+        yield from _solve_if_narrow(self.search)
 
 
-def _solve_if_narrow(search: SearchState) -> None:
+def _solve_if_narrow(search: Context) -> Steps[None]:
     problem = search.problem
     scopes, rows = _definitions(problem)
     upper = entry_rows(problem.Q) <= problem.Q.indices
@@ -74,12 +75,13 @@ def _solve_if_narrow(search: SearchState) -> None:
     most = min(written / dtype.itemsize, 8 * memory)
     width = int(math.log2(max(min(_LARGEST_TABLE, memory / 6) / dtype.itemsize, 1)))
     every = [*(scope for scope, _ in costs), *row_scopes]
-    if (found := best_order(every, most, width, search.limits)) is None:
+    if (found := (yield from best_order(every, most, width, search.limits))) is None:
         return
     order, entries = found
     work = _WORK_PER_BYTE * dtype.itemsize * entries + _WORK_PER_TABLE * (len(every) + len(order))
     search.forecast = Forecast(search.limits.work, work)
     search.limits.spend(_WORK_PER_TABLE * len(every))
+    yield
     search.check_limits()
     if order and is_cut(problem):  # the last binary is in the largest tables
         costs = [(scope, cost) for scope, cost in costs if next(reversed(order)) not in scope]
@@ -92,13 +94,13 @@ def _solve_if_narrow(search: SearchState) -> None:
         holds = (activity >= problem.lower[row]) & (activity <= problem.upper[row])
         tables.append(_Table(scope, np.where(holds, 0, np.inf).astype(dtype), 0.0))
     with search.statistics.timing("elimination"):
-        minimum, rounding, values = _eliminate(tables, order, dtype, search)
+        minimum, rounding, values = yield from _eliminate(tables, order, dtype, search)
         search.nodes += 1
         if minimum < math.inf:
             search.offer(
                 np.array([all(values.get(j, 0) for j in scope) for scope in scopes], float)
             )
-    search.raise_bound(minimum - rounding if search.cost_error else minimum)
+    search.raise_bound(minimum - rounding if search.costs.error else minimum)
 
 
 def _narrowest(costs: Array, has_rows: bool) -> np.dtype:
@@ -154,8 +156,8 @@ def _table(scope: Scope, terms: Terms, order: dict[int, int]) -> Array:
 
 
 def _eliminate(
-    tables: list[_Table], order: dict[int, int], dtype: np.dtype, search: SearchState
-) -> tuple[float, float, dict[int, int]]:
+    tables: list[_Table], order: dict[int, int], dtype: np.dtype, search: Context
+) -> Steps[tuple[float, float, dict[int, int]]]:
     """The minimum, a bound on its rounding error, and the values of the binaries that attain it.
 
     An addition errs by at most ``EPS / 2`` of its result, and a minimum passes errors on without
@@ -181,6 +183,7 @@ def _eliminate(
             partial_sums += magnitude
         _, *rest = axes = _axes(scope | largest.scope, order)
         search.limits.spend(_WORK_PER_TABLE + _WORK_PER_BYTE * dtype.itemsize * 2.0 ** len(axes))
+        yield
         least, is_one = _least_of_sum((scope, total), (largest.scope, largest.entries), axes)
         magnitude += largest.magnitude
         partial_sums += magnitude

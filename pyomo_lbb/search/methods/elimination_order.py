@@ -6,6 +6,7 @@ from collections import defaultdict
 
 import numpy as np
 
+from pyomo_lbb.search.method import Steps
 from pyomo_lbb.support.limits import Limits
 
 Scope = frozenset[int]
@@ -17,7 +18,7 @@ _HOPE = 30
 
 def best_order(
     scopes: list[Scope], most: float, width: int, limits: Limits
-) -> tuple[dict[int, int], float] | None:
+) -> Steps[tuple[dict[int, int], float] | None]:
     """The place of each binary, and the entries of all tables.
 
     Ties in the greedy rule matter much, so a few are tried.
@@ -32,7 +33,7 @@ def best_order(
     if _least_width(graph, width) >= width:
         return None
     for seed in range(_MOST_TRIES):
-        order, entries = _least_fill_order(
+        order, entries = yield from _least_fill_order(
             {j: set(near) for j, near in graph.items()}, seed, _HOPE * most, width + 4, limits
         )
         if entries <= most and max(size for _, size in order or [(0, 0)]) < width:
@@ -65,7 +66,7 @@ def _least_width(graph: dict[int, set[int]], enough: int) -> int:
 
 def _least_fill_order(
     graph: dict[int, set[int]], seed: int, most: float, width: int, limits: Limits
-) -> tuple[list[tuple[int, int]], float]:
+) -> Steps[tuple[list[tuple[int, int]], float]]:
     def score(j: int) -> tuple[float, float, int]:
         near = graph[j]
         fill = sum(len(near - graph[k]) - 1 for k in near) if len(near) <= width else math.inf
@@ -83,6 +84,7 @@ def _least_fill_order(
             return order, math.inf
         near = graph.pop(j)
         limits.spend(2e-5 + 2e-6 * len(near) ** 2)
+        yield
         order.append((j, len(near)))
         if item[0] == math.inf or (entries := entries + 2.0 ** (len(near) + 1)) > most:
             return order, math.inf

@@ -1,6 +1,6 @@
 """Look at every point of a problem that has few."""
 
-from pyomo_lbb.search.method import Method
+from pyomo_lbb.search.method import Method, Steps
 from pyomo_lbb.search.tree.node_bounds import enumeration
 from pyomo_lbb.search.tree.parts import Visit
 
@@ -18,10 +18,10 @@ class WholeEnumeration(Method):
     def memory(self) -> float:
         return self.analysis.dense_bytes
 
-    def run(self) -> None:
+    def run(self) -> Steps[None]:
         search, analysis = self.search, self.analysis
         restriction = analysis.restrictor.restricted(analysis.root_state)
         visit = Visit(restriction, search.dual_bound, True, None, lambda _: None, lambda *_: None)
-        enumeration.Enumeration(self).bound(visit)
+        yield from enumeration.Enumeration(self).bound(visit)
         search.nodes += visit.bound > search.dual_bound
         search.raise_bound(visit.bound)

@@ -11,7 +11,7 @@ from pyomo_lbb.bounds.subproblems.assignment import Choices
 from pyomo_lbb.proof.certificate import Certificate
 from pyomo_lbb.relaxation.lifted import build_lifted, estimate_nonzeros
 from pyomo_lbb.relaxation.plan import plan_relaxation
-from pyomo_lbb.search.method import Method
+from pyomo_lbb.search.method import Method, Steps
 from pyomo_lbb.support.arrays import Array
 
 _TOLERANCE = 1e-4
@@ -30,25 +30,27 @@ class FirstOrderSteps(Method):
         """The lifted LP is built only if it fits."""
         return 100.0 * (self.analysis.cost_entries + self.analysis.row_entries)
 
-    def run(self) -> None:
+    def run(self) -> Steps[None]:
         search, problem = self.search, self.problem
-        self._follow(rough.on_own_rows(problem, search.limits, _TOLERANCE))
-        search.has_first_bound = True
+        yield from self._follow(rough.on_own_rows(problem, search.limits, _TOLERANCE))
         plan = plan_relaxation(problem, "rlt1")
         nonzeros = estimate_nonzeros(problem, plan)
         fits = BYTES_PER_NONZERO * nonzeros <= search.settings.max_memory / 4
         if fits and (work := rough.WORK_PER_NONZERO * nonzeros) < search.limits.remaining / 4:
             search.limits.spend(work)
+            yield
             search.limits.check()
             lifted = build_lifted(problem, plan)
-            self._follow(rough.on_lifted(problem, lifted, search.limits, _TOLERANCE))
+            yield from self._follow(rough.on_lifted(problem, lifted, search.limits, _TOLERANCE))
         search.limits.check()
 
-    def _follow(self, found: Iterator[tuple[Certificate, Array]]) -> None:
-        for certificate, x in found:
-            self.search.offer_certificate(certificate)
-            if not len(self.problem.others):
-                self.search.offer(self._rounded(x))
+    def _follow(self, batches: Iterator[tuple[Certificate, Array] | None]) -> Steps[None]:
+        for found in batches:
+            if found:
+                self.search.offer_certificate(found[0])
+            if found and not len(self.problem.others):
+                self.search.offer(self._rounded(found[1]))
+            yield
 
     def _rounded(self, x: Array) -> Array:
         """Each choice takes its largest member, though none may reach one half."""

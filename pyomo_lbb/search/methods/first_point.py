@@ -7,13 +7,13 @@ import numpy as np
 from pyomo_lbb.backends import highs
 from pyomo_lbb.backends.lp import LP
 from pyomo_lbb.relaxation.lifted import own_rows
-from pyomo_lbb.search.method import Method
+from pyomo_lbb.search.method import Method, Steps
 from pyomo_lbb.search.milp.highs_mip import call_work, presolve_work
 from pyomo_lbb.support.limits import Stop
 
 
 class FirstPoint(Method):
-    name, engine = "HiGHS, for a point", None
+    name, engine, needs_thread = "HiGHS, for a point", None, True
 
     def first_work(self) -> float:
         return 0.01 + 2e-7 * self.analysis.row_entries
@@ -24,7 +24,7 @@ class FirstPoint(Method):
     def memory(self) -> float:
         return 300.0 * self.analysis.row_entries
 
-    def run(self) -> None:
+    def run(self) -> Steps[None]:
         """First without the rows of continuous variables. They are often many, and easily met."""
         problem, lp = self.problem, self.problem.with_product_columns()
         if (is_mixed := problem.row_check.has_continuous | problem.is_quadratic).any():
@@ -32,6 +32,7 @@ class FirstPoint(Method):
             sides, bounds = (lp.row_lower[rows], lp.row_upper[rows]), (lp.lower, lp.upper)
             matrix = lp.matrix[rows][:, columns]
             self._try(LP(lp.cost[columns], matrix, *sides, *(b[columns] for b in bounds)), columns)
+        yield
         if self.search.x is None:
             self._try(own_rows(problem).as_lp(), np.arange(len(problem.is_integer)))
 

@@ -1,4 +1,4 @@
-"""The MILP solver of HiGHS as a method, on each of four models."""
+"""The MILP solver of HiGHS as a method, on each of three models."""
 
 from contextlib import suppress
 from dataclasses import replace
@@ -7,17 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_lbb.bounds.dispatch import compute_bound
 from pyomo_lbb.bounds.lp_engine import BYTES_PER_NONZERO
-from pyomo_lbb.bounds.request import Request
-from pyomo_lbb.errors import SizeLimitError
 from pyomo_lbb.reductions.presolve import mixed_products
 from pyomo_lbb.relaxation.lifted import estimate_nonzeros
 from pyomo_lbb.relaxation.plan import Plan, plan_relaxation
-from pyomo_lbb.search.method import Method
+from pyomo_lbb.search.method import Method, Steps
 from pyomo_lbb.search.methods.checked_tree import CheckedTree, is_checked_anyway
 from pyomo_lbb.search.milp.highs_mip import HighsMip, Refuted, solve_root
-from pyomo_lbb.search.milp.models import Milp, compact_milp, lifted_milp, mixed_milp
+from pyomo_lbb.search.milp.models import Milp, lifted_milp, mixed_milp
 from pyomo_lbb.search.milp.trust import Trust, trust_in_highs
 from pyomo_lbb.search.tree.loop import Tree
 from pyomo_lbb.search.tree.relaxations.linear import LinearRelaxation
@@ -26,13 +23,11 @@ from pyomo_lbb.support.arrays import Array, row_minima
 #: On badly scaled data, the methods that check their bounds get this much work first.
 HEAD_START = 0.5
 _SECOND_OPINION_NODES, _MAX_RUNS = 500, 60
-#: The steps towards the certificate that the compact model is built on.
-_COMPACT_STEPS = 500
 
 
 class HighsOnMcCormick(Method):
     name, engine = "HiGHS on McCormick's rows", "highs"
-    relaxation = "lbb"
+    relaxation, needs_thread = "lbb", True
 
     def first_work(self) -> float:
         """Where the products are dense, the basis of the first LP fills in."""
@@ -50,13 +45,13 @@ class HighsOnMcCormick(Method):
         self.search.limits.spend(5e-7 * self.memory() / BYTES_PER_NONZERO)
         return lifted_milp(self.problem, self._plan())
 
-    def run(self) -> None:
+    def run(self) -> Steps[None]:
         search, trust = self.search, trust_in_highs(self)
         search.limits.spend(HEAD_START * (trust < Trust.FULL))
+        yield
         search.check_limits()
         milp = scaled(self.model())
         root_work = solve_root(search, milp, publish=trust == Trust.FULL)
-        search.has_first_bound = trust == Trust.FULL
         for tolerance, presolve in ((1e-6, "on"), (1e-8, "off")) if trust < Trust.FULL else ():
             options: dict[str, Any] = {"mip_max_nodes": _SECOND_OPINION_NODES, "presolve": presolve}
             HighsMip(search, milp, root_work, tolerance, publish=False, **options).run()
@@ -68,7 +63,7 @@ class HighsOnMcCormick(Method):
             for tolerance in (1e-6, 1e-9) if trust == Trust.FULL and is_root else (1e-9,):
                 bound, point = HighsMip(search, box, root_work, tolerance, publish=is_root).run()
                 if search.closes(bound + search.allowed_gap - search.target_gap):
-                    search.settle_for_allowed_gap()
+                    search.is_settling = True
                     break
             return bound, point
 
@@ -78,9 +73,9 @@ class HighsOnMcCormick(Method):
                 # Each node is a whole MILP, so a dive would cost too much.
                 relaxation.counts_nodes, relaxation.dive_every = True, 0
                 tree = Tree(search, relaxation, relaxation.root())
-                tree.run(lambda: tree.taken >= _MAX_RUNS)
+                yield from tree.run(lambda: tree.taken >= _MAX_RUNS)
         if type(self) is HighsOnMcCormick and not (search.is_decided or is_checked_anyway(self)):
-            CheckedTree(search, self.analysis).run()
+            yield from CheckedTree(search, self.analysis).run()
 
     def _plan(self) -> Plan:
         return plan_relaxation(self.problem, self.relaxation, exact=True)
@@ -120,39 +115,9 @@ class HighsOnMixedRLT1(HighsOnRLT1):
         return mixed_products.find(self.problem)
 
 
-class HighsOnCompact(HighsOnMcCormick):
-    name = "HiGHS on the compact model"
-
-    def first_work(self) -> float:
-        return 0.5 + 4e-6 * self.problem.size**2 + super().first_work() / 4
-
-    def can_run(self) -> bool:
-        return self._has_products() and trust_in_highs(self) == Trust.FULL
-
-    def memory(self) -> float:
-        return BYTES_PER_NONZERO / 3 * (self.analysis.cost_entries + self.analysis.row_entries)
-
-    def model(self) -> Milp:
-        """On the certificate of the splitting engine, if that fits in memory."""
-        search, certificate = self.search, None
-        request = Request(
-            method="rlt1",
-            engine="splitting",
-            tol=1e-3,
-            max_iterations=_COMPACT_STEPS,
-            max_memory=search.settings.max_memory / 2,
-            threads=1,
-        )
-        with suppress(SizeLimitError):
-            if certificate := compute_bound(self.problem, request, search.limits).certificate:
-                search.offer_certificate(certificate)
-        search.limits.check()
-        return compact_milp(self.problem, certificate)
-
-
 def scaled(milp: Milp) -> Milp:
     """HiGHS's own tolerance covers an ordinary margin, which would make a range of an equality."""
     margin = milp.margin.copy()
     margin[: len(milp.has_continuous)] *= ~milp.has_continuous
     lp = milp.lp.widened(margin * (margin > 1e-8 * row_minima(milp.lp.matrix)))
-    return milp._replace(lp=lp.equilibrated(milp.unscaled)[0])
+    return milp._replace(lp=lp.equilibrated()[0])

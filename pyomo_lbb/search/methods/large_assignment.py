@@ -5,7 +5,7 @@ from scipy.optimize import quadratic_assignment
 
 from pyomo_lbb.bounds.assignment_bound import gilmore_lawler_of, gilmore_lawler_seconds
 from pyomo_lbb.search.heuristics.exchanges import Population, by_factors
-from pyomo_lbb.search.method import Method
+from pyomo_lbb.search.method import Method, Steps
 from pyomo_lbb.support.limits import Stop
 from pyomo_lbb.support.progress import Status
 
@@ -30,10 +30,11 @@ class GilmoreLawler(_OnFactors):
         factors = self.problem.large_assignment
         return gilmore_lawler_seconds(factors) if factors else 0.0
 
-    def run(self) -> None:
+    def run(self) -> Steps[None]:
         factors = self.problem.large_assignment
         assert factors
         self.search.limits.spend(self.first_work())
+        yield
         self.search.offer_certificate(gilmore_lawler_of(factors)[0])
         if factors.expansion_bytes > self.search.settings.max_memory:
             raise Stop(Status.MEMORY_LIMIT)
@@ -45,7 +46,7 @@ class FactorExchanges(_OnFactors):
     def first_work(self) -> float:
         return 0.0
 
-    def run(self) -> None:
+    def run(self) -> Steps[None]:
         search, factors = self.search, self.problem.large_assignment
         assert factors
         held = quadratic_assignment(
@@ -54,5 +55,5 @@ class FactorExchanges(_OnFactors):
         population = Population(by_factors(factors), search.limits, 1.5e-9)
         while not search.limits.reason_to_stop():
             search.offer(np.eye(factors.order)[held].ravel())
-            held = population.best_after(held, _STEPS_AT_ONCE)
+            held = yield from population.best_after(held, _STEPS_AT_ONCE)
         search.offer(np.eye(factors.order)[held].ravel())

@@ -8,7 +8,7 @@ from pyomo_lbb.search.heuristics.annealing import Annealing
 from pyomo_lbb.search.heuristics.exchanges import Exchanges
 from pyomo_lbb.search.heuristics.relinearization import Relinearization
 from pyomo_lbb.search.heuristics.tabu_search import TabuSearch, step_work
-from pyomo_lbb.search.method import Method
+from pyomo_lbb.search.method import Method, Steps
 from pyomo_lbb.search.tree.parts import Heuristic
 from pyomo_lbb.search.tree.rounding import Rounding
 from pyomo_lbb.support.arrays import Array
@@ -29,11 +29,12 @@ class _LocalSearch(Method):
         problem = self.problem
         return problem.size > 0 and not problem.others.integer.any() and self.kind.suits(self)
 
-    def run(self) -> None:
+    def run(self) -> Steps[None]:
         search, size, heuristic = self.search, self.problem.size, self.kind(self)
         random, total, tried = np.random.default_rng(0), 0, 0
         start: Array | None
         search.limits.spend(self.first_work() / 2)
+        yield
         while not search.limits.reason_to_stop():
             steps = int(min(max(_FIRST_STEPS, _GROWTH * total), _MOST_STEPS))
             if tried < len(search.starts):  # the latest is the best informed
@@ -44,9 +45,13 @@ class _LocalSearch(Method):
                 x = np.full(size, 0.5) if not total else random.random(size)
                 start = 1.0 * (x > 0.5) if heuristic.mends_rows else self._rounding.nearest(x)
             total += steps
-            if start is not None and (point := heuristic.propose(start, steps)) is not None:
+            if (
+                start is not None
+                and (point := (yield from heuristic.propose(start, steps))) is not None
+            ):
                 search.offer_binaries(point)
             search.limits.spend(2e-4)
+            yield
 
     @cached_property
     def _rounding(self) -> Rounding:

@@ -7,7 +7,7 @@ import scipy.sparse as sp
 
 from pyomo_lbb.search.depth_first import AT_POINT, PAUSED, WORK, new_tally
 from pyomo_lbb.search.depth_first.choices import PricedSearch
-from pyomo_lbb.search.method import Method
+from pyomo_lbb.search.method import Method, Steps
 from pyomo_lbb.search.methods.highs import HighsOnMcCormick, scaled
 from pyomo_lbb.search.milp.highs_mip import HighsMip, presolve_work
 from pyomo_lbb.support.arrays import Array, Sparse
@@ -32,7 +32,7 @@ class _Neighbourhoods(Method):
         """Whether the neighbourhood was too large."""
         raise NotImplementedError
 
-    def run(self) -> None:
+    def run(self) -> Steps[None]:
         search, self._random = self.search, np.random.default_rng(0)
         self._pattern = sp.csr_array(abs(self.prepare()).sign())
         self._lengths = [self._pattern.sum(axis=axis).clip(1) for axis in (0, 1)]
@@ -41,12 +41,14 @@ class _Neighbourhoods(Method):
         while not search.limits.reason_to_stop():
             for k, kind in enumerate(kinds):
                 before = search.primal_bound
-                if (x := search.best_point) is None:
+                x = next((member.x for member in search.incumbents.members), None)
+                if x is None:
                     search.limits.spend(_WAITING_WORK)
                 elif self.search_near(x, kind(x, shares[k]), shares[k]):
                     shares[k] /= _ADJUSTMENT
                 elif search.primal_bound >= before:
                     shares[k] = min(shares[k] * _ADJUSTMENT, 0.9)
+                yield
 
     def _all_but_some_nonzeros(self, x: Array, share: float) -> Array:
         """In a choice of one, the zeros follow from the one that is fixed."""
@@ -64,7 +66,7 @@ class _Neighbourhoods(Method):
 
 
 class HighsNearby(_Neighbourhoods):
-    name = "HiGHS near the incumbent"
+    name, needs_thread = "HiGHS near the incumbent", True
 
     def first_work(self) -> float:
         return 0.3 + 2e-6 * (self.analysis.cost_entries + self.analysis.row_entries)

@@ -13,7 +13,7 @@ from pyomo_lbb.relaxation.lifted import estimate_nonzeros
 from pyomo_lbb.relaxation.plan import plan_relaxation
 from pyomo_lbb.search.convex.completion import by_qp, linked_bounds
 from pyomo_lbb.search.convex.outer import OuterLP
-from pyomo_lbb.search.method import Method
+from pyomo_lbb.search.method import Method, Steps
 from pyomo_lbb.search.milp.highs_mip import HighsMip, Refuted
 from pyomo_lbb.search.milp.models import Milp, lifted_milp
 from pyomo_lbb.search.milp.trust import Trust, obstacle, trust_in_highs
@@ -32,7 +32,7 @@ _GAP_SHARE = 0.02
 
 
 class _OnTangents(Method):
-    takes_curves, engine = True, "highs"
+    takes_curves, needs_thread, engine = True, True, "highs"
 
     def first_work(self) -> float:
         return 0.005 + 3e-5 * self._entries
@@ -74,7 +74,7 @@ class _OnTangents(Method):
             self.search.raise_bound(bound)
             near = None if point is None else point[: len(lp.cost)]
         if near is not None:
-            self._offer(near)
+            self.search.offer_integers(self._integers_of(near))
         return outer
 
     def _solve(
@@ -91,9 +91,9 @@ class _OnTangents(Method):
 
         return outer.solve(lower, upper, accuracy, is_done, rounds, limits.spend, limits.remaining)
 
-    def _offer(self, solution: Array) -> None:
+    def _integers_of(self, solution: Array) -> Array:
         integer = self.problem.is_integer
-        self.search.offer_integers(np.where(integer, np.round(solution[: len(integer)]), 0))
+        return np.where(integer, np.round(solution[: len(integer)]), 0)
 
 
 class TangentTree(_OnTangents, BranchAndBound):
@@ -102,13 +102,13 @@ class TangentTree(_OnTangents, BranchAndBound):
     def can_run(self) -> bool:
         return True
 
-    def run(self) -> None:
+    def run(self) -> Steps[None]:
         search, problem = self.search, self.problem
         if not problem.is_integer.any():
             search.raise_bound(search.offer_integers(np.zeros(len(problem.others))))
             return
         relaxation = self._on(self._root())
-        self.tree(relaxation, relaxation.root()).run()
+        yield from self.tree(relaxation, relaxation.root()).run()
         search.obstacle = obstacle(self)
 
     def relaxation(self, prepared: OuterLP) -> LinearRelaxation:
@@ -143,7 +143,7 @@ class HighsOnTangents(_OnTangents):
             not is_linked and bool(problem.is_integer.any()) and trust_in_highs(self) == Trust.FULL
         )
 
-    def run(self) -> None:
+    def run(self) -> Steps[None]:
         search, base, before = self.search, self._milp, self.search.limits.work
         outer, tried = self._root(), set()
         root_work = (search.limits.work - before) / 10
@@ -166,5 +166,6 @@ class HighsOnTangents(_OnTangents):
                 return
             tried.add(key)
             outer.add_violated(point, search.target_gap / 10)
-            if (best := search.completion_of(point)) is not None:
+            if (best := search.completed(self._integers_of(point))[0]) is not None:
                 outer.add_around(base.lift(best))
+            yield

@@ -52,7 +52,7 @@ def solve_root(search: SearchState, milp: Milp, publish: bool) -> float:
     lp, limits, before = milp.lp, search.limits, search.limits.work
     if lp.matrix.nnz <= _SMALL_NONZEROS:
         return 0.0
-    unit, steps = cost_unit(lp.cost, search.resolution), 200
+    unit, steps = cost_unit(lp.cost, search.gaps.resolution), 200
     solver = highs.Solver(replace(lp, cost=lp.cost / unit), solver="simplex", presolve="off")
     bounds, done = lp.implied_bounds(), 0
     while not search.closes(search.dual_bound):
@@ -92,7 +92,7 @@ class HighsMip:
         lp, integer = milp.lp, search.problem.is_integer
         self._search, self._milp, self._publish = search, milp, publish
         self._call_work = free_share * call_work(lp)
-        self._root_work, self._unit = root_work, cost_unit(lp.cost, search.resolution)
+        self._root_work, self._unit = root_work, cost_unit(lp.cost, search.gaps.resolution)
         is_lost = np.abs(lp.cost) < _DUAL_TOLERANCE * self._unit
         reach = np.maximum(finite_part(lp.upper - lp.lower), 1)
         #: Its tolerances blur the bound by about this much, in either direction.
@@ -107,7 +107,7 @@ class HighsMip:
             np.pad(integer, (0, len(lp.cost) - len(integer))),
             time_limit=search.limits.remaining,
             mip_rel_gap=0.0,
-            mip_abs_gap=max(search.target_gap / 2, 0.9 * search.step) / self._unit,
+            mip_abs_gap=max(search.target_gap / 2, 0.9 * search.costs.step) / self._unit,
             mip_feasibility_tolerance=tolerance,
             **options,
         )
@@ -197,15 +197,15 @@ class HighsMip:
 
     def _weighed(self, bound: float) -> float:
         search = self._search
-        if self._publish and bound > search.primal_bound + search.allowed_gap + search.step:
+        if self._publish and bound > search.primal_bound + search.allowed_gap + search.costs.step:
             raise Refuted
         return bound
 
 
 def _lowered(search: SearchState, bound: float, blur: float) -> float:
     blur += 1e-14 * abs(bound)
-    if search.step:
-        return bound - max(blur, min(1e4 * blur, search.step / 20))
+    if search.costs.step:
+        return bound - max(blur, min(1e4 * blur, search.costs.step / 20))
     return bound - blur - _EQUAL_COSTS * abs(bound)
 
 

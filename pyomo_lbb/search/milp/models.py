@@ -1,4 +1,4 @@
-"""The problem as a MILP: on McCormick's rows, on those of RLT1 or of mixed RLT1, or compact."""
+"""The problem as a MILP: on McCormick's rows, on those of RLT1, or on those of mixed RLT1."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -8,11 +8,9 @@ import numpy as np
 from pyomo_lbb.backends.big_m import tightened
 from pyomo_lbb.backends.lp import LP
 from pyomo_lbb.model.problem import Problem
-from pyomo_lbb.proof.certificate import Certificate
 from pyomo_lbb.reductions.presolve import mixed_products
-from pyomo_lbb.relaxation.lifted import LiftedLP, build_lifted
+from pyomo_lbb.relaxation.lifted import build_lifted
 from pyomo_lbb.relaxation.plan import Plan, plan_relaxation
-from pyomo_lbb.search.milp.compact import compact_model
 from pyomo_lbb.support.arrays import Array
 
 
@@ -24,8 +22,6 @@ class Milp(NamedTuple):
     #: The margin of every row, and whether the first rows hold continuous variables.
     margin: Array
     has_continuous: Array
-    #: How many rows are still to be scaled, counted from the first.
-    unscaled: int
     #: From a point of the problem to the values of all columns.
     lift: Callable[[Array], Array]
 
@@ -43,41 +39,15 @@ def lifted_milp(problem: Problem, plan: Plan) -> Milp:
     kept = ~is_bound | (products @ cost >= 0)
     upper = np.where(np.arange(len(lp.cost)) < first, lp.upper, 1)
     lp = LP(lp.cost, lp.matrix[kept], lp.row_lower[kept], lp.row_upper[kept], lp.lower, upper)
-    return _milp(problem, lp, 0.0, lifted, len(lp.row_lower), _with_products(lifted))
+    rows, margin = lifted.sides.row[lifted.family("y").index[:, 0]], np.zeros(len(lp.row_lower))
+    margin[: len(rows)] = problem.row_margin[rows]
+    lp = tightened(lp, np.arange(len(lp.cost)) < problem.size, margin)
+    i, j = np.divmod(lifted.columns.pairs, max(lifted.columns.size, 1))
+    has_continuous = problem.row_check.has_continuous[rows]
+    return Milp(lp, 0.0, margin, has_continuous, lambda point: np.r_[point, point[i] * point[j]])
 
 
 def mixed_milp(problem: Problem, choices: Array) -> Milp:
     mixed = mixed_products.multiplied(problem, choices)
     milp = lifted_milp(mixed.problem, plan_relaxation(mixed.problem, "rlt1", exact=True))
     return milp._replace(lift=lambda point: milp.lift(mixed.extended(point)))
-
-
-def compact_milp(problem: Problem, certificate: Certificate | None) -> Milp:
-    model = compact_model(problem, certificate)
-    with_products = _with_products(model.base)
-
-    def lift(point: Array) -> Array:
-        parts = (part.matrix @ point[: problem.size] + part.rhs for part in (model.w, model.v))
-        return np.concatenate([with_products(point), *(part.clip(0) for part in parts)])
-
-    base_rows = sum(len(family.rhs) for family in model.base.families)
-    return _milp(problem, model.as_lp(), model.offset, model.base, base_rows, lift)
-
-
-def _with_products(lifted: LiftedLP) -> Callable[[Array], Array]:
-    i, j = np.divmod(lifted.columns.pairs, max(lifted.columns.size, 1))
-    return lambda point: np.r_[point, point[i] * point[j]]
-
-
-def _milp(
-    problem: Problem,
-    lp: LP,
-    offset: float,
-    base: LiftedLP,
-    unscaled: int,
-    lift: Callable[[Array], Array],
-) -> Milp:
-    rows, margin = base.sides.row[base.family("y").index[:, 0]], np.zeros(len(lp.row_lower))
-    margin[: len(rows)] = problem.row_margin[rows]
-    lp = tightened(lp, np.arange(len(lp.cost)) < problem.size, margin)
-    return Milp(lp, offset, margin, problem.row_check.has_continuous[rows], unscaled, lift)

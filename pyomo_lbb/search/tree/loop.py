@@ -4,10 +4,11 @@ import math
 from collections.abc import Callable
 
 from pyomo_lbb.search.drafts import Ledger
+from pyomo_lbb.search.method import Steps
 from pyomo_lbb.search.state import SearchState
 from pyomo_lbb.search.tree.node import Node
 from pyomo_lbb.search.tree.open_nodes import OpenNodes
-from pyomo_lbb.search.tree.relaxation import Context, Relaxation
+from pyomo_lbb.search.tree.relaxation import Place, Relaxation
 from pyomo_lbb.support.limits import Stop
 from pyomo_lbb.support.progress import Status
 
@@ -38,29 +39,31 @@ class Tree:
         """Of all nodes that are left."""
         return self.open.least_bound
 
-    def run(self, is_enough: Callable[[], bool] = lambda: False) -> None:
+    def run(self, is_enough: Callable[[], bool] = lambda: False) -> Steps[None]:
         """Until no node is left, or ``is_enough`` after one. A limit raises ``Stop``."""
         search = self._search
         self.add([self._start])
         while not search.closes(self.least_bound):
             search.check_limits()
-            self.advance()
+            yield from self.advance()
             self.publish(math.inf)
             if is_enough():
                 break
+            yield
         self.publish(math.inf)
 
-    def advance(self) -> None:
+    def advance(self) -> Steps[None]:
         """Process the best node, and in a dive its descendants down to a leaf."""
         search, every = self._search, self._relaxation.dive_every
         is_root, self.taken = self._is_whole and not self.taken, self.taken + 1
-        children = self._children_of(self.open.pop(), is_root)
+        children = yield from self._children_of(self.open.pop(), is_root)
         while children and every and (self.taken % every == 1 or search.x is None):
             if search.nodes >= self.most_nodes:
                 break
             self.add(children[1:])
+            yield
             search.check_limits()
-            children = self._children_of(children[0], False)
+            children = yield from self._children_of(children[0], False)
         self.add(children)
 
     def add(self, nodes: list[Node]) -> None:
@@ -75,10 +78,10 @@ class Tree:
             self.ledger.bound = max(self.ledger.bound, bound)
         self._search.raise_bound(bound)
 
-    def _children_of(self, node: Node, is_root: bool) -> list[Node]:
+    def _children_of(self, node: Node, is_root: bool) -> Steps[list[Node]]:
         search, relaxation = self._search, self._relaxation
         search.nodes += not relaxation.counts_nodes
-        found = relaxation.bound(node, Context(is_root, self.publish, self.ledger))
+        found = yield from relaxation.bound(node, Place(is_root, self.publish, self.ledger))
         self.discarded = min(self.discarded, found.cut_off)
         gain = min(found.bound, search.primal_bound) - node.bound
         if node.branch and relaxation.pseudocosts is not None and math.isfinite(gain):

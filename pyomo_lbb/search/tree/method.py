@@ -3,7 +3,7 @@
 from typing import Any
 
 from pyomo_lbb.search.drafts import Ledger
-from pyomo_lbb.search.method import Method
+from pyomo_lbb.search.method import Method, Steps
 from pyomo_lbb.search.tree.branching.largest_gain import LargestGain
 from pyomo_lbb.search.tree.branching.orbital import Orbital
 from pyomo_lbb.search.tree.loop import Tree
@@ -48,9 +48,9 @@ class TreeMethod(BranchAndBound):
         rules = [kind(self) for kind in FIXING_RULES]
         return BinaryRelaxation(self, [Enumeration(self), *self.node_bounds()], rules)
 
-    def run(self) -> None:
-        self.grow(node_of(self.analysis.root_state, self.search.dual_bound))
+    def run(self) -> Steps[None]:
+        return self.grow(node_of(self.analysis.root_state, self.search.dual_bound))
 
-    def grow(self, root: Node) -> None:
+    def grow(self, root: Node) -> Steps[None]:
         ledger = self.search.draft.add_tree(state_of(root)) if self.search.draft else None
-        self.tree(self.relaxation(None), root, ledger).run()
+        return self.tree(self.relaxation(None), root, ledger).run()

@@ -15,7 +15,7 @@ from pyomo_lbb.bounds.identity import Identity
 from pyomo_lbb.proof.certificate import Certificate
 from pyomo_lbb.proof.restriction import Restriction
 from pyomo_lbb.proof.verify import remainder_of
-from pyomo_lbb.search.method import Method
+from pyomo_lbb.search.method import Method, Steps
 from pyomo_lbb.search.tree.node import WarmStart
 from pyomo_lbb.support.arrays import Array
 
@@ -99,7 +99,7 @@ class Relaxed:
 class NodeBound(Protocol):
     name: str
 
-    def bound(self, visit: Visit) -> Relaxed | None:
+    def bound(self, visit: Visit) -> Steps[Relaxed | None]:
         """Raise the visit's bound by what is proved. None if there is nothing to branch on."""
 
 
@@ -117,8 +117,8 @@ class Heuristic(Protocol):
 
     def __init__(self, method: Method) -> None: ...
 
-    def propose(self, x: Array, steps: int) -> Array | None:
-        """A binary point near ``x``, which is fractional for a rounding and binary otherwise."""
+    def propose(self, x: Array, steps: int) -> Steps[Array | None]:
+        """A binary solution near the binary vector ``x``."""
 
 
 class FixingRule(Protocol):

@@ -6,11 +6,12 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
 from pyomo_lbb.search.drafts import Ledger
+from pyomo_lbb.search.method import Steps
 from pyomo_lbb.search.tree.node import Node
 from pyomo_lbb.support.arrays import Array
 
 
-class Context(NamedTuple):
+class Place(NamedTuple):
     """What a relaxation may know of the tree while it bounds a node."""
 
     is_root: bool
@@ -63,8 +64,8 @@ class Relaxation:
     #: The work before a new instance can bound a node quickly. A worker pays it for each task.
     setup_work = 0.0
 
-    def bound(self, node: Node, context: Context) -> Bounded:
-        """A limit raises ``Stop``."""
+    def bound(self, node: Node, place: Place) -> Steps[Bounded]:
+        """It yields wherever it can be paused. A limit raises ``Stop``."""
         raise NotImplementedError
 
     def for_workers(self) -> Any:

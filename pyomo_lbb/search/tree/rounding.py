@@ -22,7 +22,7 @@ class Rounding:
         self._wants_hyperplanes = (problem.lower == problem.upper).sum() <= 1
 
     def nearest(self, x: Array) -> Array | None:
-        return self._rounding.propose(x, 0)
+        return self._rounding.nearest(x)
 
     def round(self, visit: Visit, X: Array) -> None:
         """``X[j] / x[j]`` is the relaxed point given ``x_j = 1``. It is less of a mixture."""
@@ -36,4 +36,4 @@ class Rounding:
             for near in relaxed:
                 if (point := self.nearest(completed(near))) is not None:
                     search.offer_binaries(point)
-                    search.add_start(point)
+                    search.new_start = point

@@ -15,8 +15,9 @@ from functools import cached_property
 from typing import Any
 
 from pyomo_lbb.errors import warn
+from pyomo_lbb.search.context import Context
 from pyomo_lbb.search.drafts import Ledger
-from pyomo_lbb.search.method import Method
+from pyomo_lbb.search.method import Method, Steps
 from pyomo_lbb.search.tree import subtrees
 from pyomo_lbb.search.tree.loop import Tree
 from pyomo_lbb.search.tree.node import Node
@@ -64,6 +65,8 @@ class _Job:
 
 
 class SharedTree(Tree):
+    _search: Context
+
     def __init__(
         self,
         method: Method,
@@ -83,9 +86,9 @@ class SharedTree(Tree):
     def least_bound(self) -> float:
         return min([self.open.least_bound, *(job.task.node.bound for job in self._jobs)])
 
-    def run(self, is_enough: Callable[[], bool] = lambda: False) -> None:
+    def run(self, is_enough: Callable[[], bool] = lambda: False) -> Steps[None]:
         try:
-            super().run(is_enough)
+            yield from super().run(is_enough)
         except Stop:
             for job in list(self._jobs):
                 if job.future and _has_report(job.future):
@@ -98,13 +101,13 @@ class SharedTree(Tree):
                 if job.future:
                     job.future.cancel()
 
-    def advance(self) -> None:
+    def advance(self) -> Steps[None]:
         """Only the method that leads gives the workers new tasks."""
         search = self._search
         if self.taken and search.may_share and self._is_worth_sharing():
             self._make_tasks()
         if not self._jobs:
-            super().advance()
+            yield from super().advance()
             return
         job, busy = self._jobs[0], min(len(self._jobs), self._workers)
         report = self._awaited(job)
@@ -209,8 +212,8 @@ class SharedTree(Tree):
         search = self._search
         if report.x is not None:
             search.offer(report.x)
-        for start in report.starts:
-            search.add_start(start)
+        if report.start is not None:
+            search.new_start = report.start
         if self.ledger:
             self.ledger.extend(report.entries)
         search.nodes += report.nodes

@@ -9,6 +9,7 @@ from typing import Any
 
 from pyomo_lbb.backends import highs
 from pyomo_lbb.model.problem import Problem
+from pyomo_lbb.search.context import Context
 from pyomo_lbb.search.drafts import Entry, Ledger
 from pyomo_lbb.search.method import Analysis
 from pyomo_lbb.search.settings import Settings
@@ -50,7 +51,7 @@ class Report:
     statistics: Statistics
     stop: Status | None
     work: float
-    starts: list[Array]
+    start: Array | None
     #: For a proof, the records of its nodes.
     entries: list[Entry]
     #: What its nodes add to the pseudocosts.
@@ -65,7 +66,7 @@ def search_remotely(data: bytes, task: Task, seconds: float) -> Report:
     limits = Limits(seconds)
     if getattr(_LAST, "packed", None) != data or _LAST.analysis.is_proving != task.is_proving:
         problem, _LAST.prepared = pickle.loads(zlib.decompress(data))
-        _LAST.search = SearchState(problem, task.settings, limits, Statistics())
+        _LAST.search = SearchState.of(problem, task.settings, limits, Statistics())
         _LAST.analysis, _LAST.packed = Analysis(problem, task.is_proving), data
     with highs.borrowed_threads():
         return search_subtree(_LAST.search, _LAST.analysis, _LAST.prepared, task, limits)
@@ -74,8 +75,7 @@ def search_remotely(data: bytes, task: Task, seconds: float) -> Report:
 def search_subtree(
     known: SearchState, analysis: Analysis, prepared: Any, task: Task, limits: Limits
 ) -> Report:
-    search, node, stop = known.view(limits, task.settings), task.node, None
-    search.forget()
+    search, node, stop = Context(known, limits, task.settings), task.node, None
     if task.incumbent is not None:
         search.offer(task.incumbent)
     relaxation = task.kind(search, analysis).relaxation(prepared)
@@ -86,7 +86,8 @@ def search_subtree(
     tree.most_nodes = task.nodes
     try:
         with blas_threads(search.problem.size, 1):
-            tree.run(lambda: limits.work >= task.work or search.nodes >= task.nodes)
+            for _ in tree.run(lambda: limits.work >= task.work or search.nodes >= task.nodes):
+                pass
         left, discarded = sorted(tree.open.heap), tree.discarded
     except Stop as error:
         left = [replace(node, bound=max(node.bound, search.dual_bound), warm_start=None)]
@@ -95,5 +96,5 @@ def search_subtree(
     if ledger:
         ledger.enter(None)
     learnt = None if task.pseudocosts is None else relaxation.pseudocosts - task.pseudocosts
-    starts, entries = search.take_new_starts()[-1:], ledger.entries if ledger else []
-    return Report(search.x, left, discarded, *counts, starts, entries, learnt)
+    entries = ledger.entries if ledger else []
+    return Report(search.x, left, discarded, *counts, search.new_start, entries, learnt)

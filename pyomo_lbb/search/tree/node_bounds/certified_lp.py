@@ -6,7 +6,7 @@ from pyomo_lbb.bounds.bound_result import BoundResult
 from pyomo_lbb.bounds.dispatch import compute_bound
 from pyomo_lbb.bounds.request import Request
 from pyomo_lbb.model.problem import Problem
-from pyomo_lbb.search.method import Method
+from pyomo_lbb.search.method import Method, Steps
 from pyomo_lbb.search.state import SearchState
 from pyomo_lbb.search.tree.parts import Relaxed, Visit
 
@@ -28,11 +28,12 @@ class CertifiedLP:
     def __init__(self, method: Method) -> None:
         self._search = method.search
 
-    def bound(self, visit: Visit) -> Relaxed | None:
+    def bound(self, visit: Visit) -> Steps[Relaxed | None]:
         search, size = self._search, visit.restriction.problem.size
         result = certified_lp(visit.restriction.problem, search)
         if result.certificate:
             visit.prove(result.certificate, None, search.closes)
+        yield
         search.limits.check()
         if search.closes(visit.bound):
             return None

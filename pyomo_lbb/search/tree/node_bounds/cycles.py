@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from pyomo_lbb.bounds.cycle_lp import CycleBasis, CycleLP
-from pyomo_lbb.search.method import Method
+from pyomo_lbb.search.method import Method, Steps
 from pyomo_lbb.search.state import SearchState
 from pyomo_lbb.search.tree.parts import Relaxed, Visit
 from pyomo_lbb.support.arrays import Array
@@ -21,11 +21,11 @@ class Cycles:
     def __init__(self, method: Method) -> None:
         self._search = method.search
 
-    def bound(self, visit: Visit) -> Relaxed | None:
+    def bound(self, visit: Visit) -> Steps[Relaxed | None]:
         search, restriction = self._search, visit.restriction
         start = visit.warm_start if isinstance(visit.warm_start, CycleBasis) else None
         lp = CycleLP(search.problem, restriction.state, start)
-        conditional = cut_in_rounds(lp, search, visit.raise_bound, _HORIZON)
+        conditional = yield from cut_in_rounds(lp, search, visit.raise_bound, _HORIZON)
         if search.closes(visit.bound):
             return None
         search.limits.check()
@@ -39,7 +39,7 @@ def cut_in_rounds(
     search: SearchState,
     raise_bound: Callable[[float], None],
     horizon: float,
-) -> Array:
+) -> Steps[Array]:
     """Offer each round's bound and point. Returns the last bounds given each value of a binary."""
     values: list[float] = []
     while True:
@@ -56,3 +56,4 @@ def cut_in_rounds(
         if not (count := lp.add_cycles()):
             return conditional
         search.statistics.gain("cuts", count)
+        yield

@@ -9,6 +9,7 @@ import math
 import numpy as np
 
 from pyomo_lbb.proof.restriction import Restriction, greatest_cost
+from pyomo_lbb.search.context import Forecast
 from pyomo_lbb.search.depth_first import (
     AT_POINT,
     EXHAUSTED,
@@ -21,8 +22,7 @@ from pyomo_lbb.search.depth_first import (
     CheapSearch,
     new_tally,
 )
-from pyomo_lbb.search.method import Method
-from pyomo_lbb.search.state import Forecast
+from pyomo_lbb.search.method import Method, Steps
 from pyomo_lbb.search.tree.parts import Relaxed, Visit
 from pyomo_lbb.support.arrays import Array
 
@@ -53,11 +53,12 @@ class DepthFirst:
     def __init__(self, method: Method, kind: type[CheapSearch]) -> None:
         self._search, self._analysis, self._kind = method.search, method.analysis, kind
 
-    def bound(self, visit: Visit) -> Relaxed | None:
+    def bound(self, visit: Visit) -> Steps[Relaxed | None]:
         search, problem, kind = self._search, visit.restriction.problem, self._kind
         if not kind.suits(problem):
             return None
         search.limits.spend(kind.setup_work(problem))
+        yield
         memory = min(_STACK_BYTES, search.settings.max_memory / 2)
         cheap = kind(problem, memory, search.limits.reason_to_stop)
         if visit.is_root:  # until the passes have told more
@@ -65,17 +66,19 @@ class DepthFirst:
             search.forecast = Forecast(
                 done, 1e-9 * BUDGET / 3, expiry=done + 1e-9 * _THOROUGH * BUDGET
             )
-        _, first = self._pass(cheap, visit, math.inf, _FIRST_TRY * BUDGET)
+        _, first = yield from self._pass(cheap, visit, math.inf, _FIRST_TRY * BUDGET)
         if not search.closes(visit.bound) and math.isfinite(first[ROOT_BOUND]):
             visit.raise_bound(visit.restriction.with_offset(first[ROOT_BOUND]))
             if search.x is None:
-                self._pass(cheap, visit, math.inf, BUDGET, until_point=True)
+                yield from self._pass(cheap, visit, math.inf, BUDGET, until_point=True)
             if search.x is not None and not search.closes(visit.bound):
-                foretold = self._foretell(cheap, visit, first)
+                foretold = yield from self._foretell(cheap, visit, first)
                 if visit.is_root and not 0 < foretold < math.inf:
                     search.forecast = Forecast(search.limits.work, foretold)
                 if foretold <= self._budget(visit) and not search.closes(visit.bound):
-                    self._pass(cheap, visit, math.inf, _OVERDRAFT * max(BUDGET, foretold))
+                    yield from self._pass(
+                        cheap, visit, math.inf, _OVERDRAFT * max(BUDGET, foretold)
+                    )
         if search.closes(visit.bound):
             return None
         X, scores = cheap.root()
@@ -93,14 +96,14 @@ class DepthFirst:
         has_workers = settings.processors > 1 or settings.executor is not None
         return _BEFORE_SHARING * BUDGET if has_workers and search.may_share else math.inf
 
-    def _foretell(self, cheap: CheapSearch, visit: Visit, first: Array) -> float:
+    def _foretell(self, cheap: CheapSearch, visit: Visit, first: Array) -> Steps[float]:
         """The work of a pass up to the incumbent. ``first`` is the tally of the first try."""
         search, offset, root = self._search, visit.restriction.offset, first[ROOT_BOUND]
         level, step = root, _FIRST_SHARE * (search.cutoff - offset - root)
         nodes, last, spent, rate = 1.0, 0.0, 0.0, 0.0
         while step > 0:
             most, budget = max(_GROWTH * max(first[WORK], 3 * last), spent / 2), self._budget(visit)
-            is_done, tally = self._pass(cheap, visit, level + step, most)
+            is_done, tally = yield from self._pass(cheap, visit, level + step, most)
             spent += tally[WORK]
             if search.closes(visit.bound) or (not is_done and spent >= _THOROUGH * budget):
                 return math.inf
@@ -129,7 +132,7 @@ class DepthFirst:
 
     def _pass(
         self, cheap: CheapSearch, visit: Visit, level: float, work: float, until_point: bool = False
-    ) -> tuple[bool, Array]:
+    ) -> Steps[tuple[bool, Array]]:
         """Whether all nodes with bounds up to ``level`` were searched, within this work."""
         search, restriction, tally, outcome = self._search, visit.restriction, new_tally(), PAUSED
         greatest = greatest_cost(restriction.problem)
@@ -148,6 +151,7 @@ class DepthFirst:
                 before = search.limits.work
                 self._offer(restriction, cheap.point, tally)
                 tally[WORK] += 1e9 * (search.limits.work - before)
+            yield
         search.statistics.gain(cheap.name, int(tally[NODES]))
         if outcome == EXHAUSTED:
             least = tally[LEAST_BOUND] if tally[LEAST_BOUND] <= greatest else math.inf

@@ -7,7 +7,7 @@ import numpy as np
 
 from pyomo_lbb.errors import SizeLimitError
 from pyomo_lbb.model.problem import Problem
-from pyomo_lbb.search.method import Method
+from pyomo_lbb.search.method import Method, Steps
 from pyomo_lbb.search.tree.node_bounds.certified_lp import certified_lp
 from pyomo_lbb.search.tree.parts import Visit
 from pyomo_lbb.structure.points import candidate_points
@@ -28,7 +28,7 @@ class Enumeration:
         #: A try that fails is costly, so the next node must be clearly smaller.
         self._failed_at = math.inf
 
-    def bound(self, visit: Visit) -> None:
+    def bound(self, visit: Visit) -> Steps[None]:
         restriction, search = visit.restriction, self._search
         problem = restriction.problem
         if visit.step and len(problem.others):
@@ -42,6 +42,7 @@ class Enumeration:
             return
         points = _points_of(problem, is_matched)
         search.limits.spend(5e-4 + 1e-4 * problem.size)
+        yield
         if points is None:
             self._failed_at = min(self._failed_at, 0.8 * problem.size)
             return
@@ -64,7 +65,7 @@ class Enumeration:
             ]
         costs = ((points @ problem.Q.toarray()) * points).sum(axis=1)
         for k in np.argsort(costs, kind="stable"):
-            if costs[k] + restriction.offset - search.cost_error >= search.primal_bound:
+            if costs[k] + restriction.offset - search.costs.error >= search.primal_bound:
                 break
             search.offer(restriction.completed(points[k]))
         visit.bound = math.inf

@@ -16,7 +16,7 @@ from pyomo_lbb.bounds.subproblems import Subproblems
 from pyomo_lbb.bounds.subproblems.general import InfeasibleRows
 from pyomo_lbb.proof.certificate import Certificate
 from pyomo_lbb.relaxation.plan import plan_relaxation
-from pyomo_lbb.search.method import Method
+from pyomo_lbb.search.method import Method, Steps
 from pyomo_lbb.search.tree.node_bounds.warm_start import Keys, WarmStart
 from pyomo_lbb.search.tree.parts import Relaxed, Visit
 from pyomo_lbb.structure.network import find_network
@@ -33,11 +33,12 @@ class Splitting:
     def __init__(self, method: Method, kind: "type[NodeRun]", *options: Any) -> None:
         self.name, self._method, self._kind, self._options = kind.name, method, kind, options
 
-    def bound(self, visit: Visit) -> Relaxed | None:
+    def bound(self, visit: Visit) -> Steps[Relaxed | None]:
         run = self._kind(self._method, visit, *self._options)
         with closing(run.iteration):
+            yield
             while run.advance():
-                pass
+                yield
             return run.result()
 
 
@@ -127,7 +128,7 @@ class NodeRun(ABC):
         least, most = self.at_root if visit.is_root else self.in_tree
         # The relaxation's optimum may be the cutoff itself, which no number of steps passes.
         gap = estimate.cap + visit.restriction.offset - visit.bound
-        if count >= most or abs(gap) < _TIE_SHARE * self.search.step:
+        if count >= most or abs(gap) < _TIE_SHARE * self.search.costs.step:
             return True
         return count >= least and self.reach() <= cutoff
 

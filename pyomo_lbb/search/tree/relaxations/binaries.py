@@ -11,10 +11,10 @@ import numpy as np
 
 from pyomo_lbb.proof.restriction import FREE
 from pyomo_lbb.search.drafts import Step
-from pyomo_lbb.search.method import Method
+from pyomo_lbb.search.method import Method, Steps
 from pyomo_lbb.search.tree.node import Node, WarmStart
 from pyomo_lbb.search.tree.parts import Children, FixingRule, NodeBound, Relaxed, Visit
-from pyomo_lbb.search.tree.relaxation import Bounded, Context, Relaxation
+from pyomo_lbb.search.tree.relaxation import Bounded, Place, Relaxation
 from pyomo_lbb.search.tree.rounding import Rounding
 from pyomo_lbb.support.arrays import Array
 
@@ -51,25 +51,26 @@ class BinaryRelaxation(Relaxation):
         self._rounding, size = Rounding(method), method.problem.size
         self._node_work = 4e-3 + 1e-7 * method.analysis.row_entries + 5e-8 * size**2
 
-    def bound(self, node: Node, context: Context) -> Bounded:
+    def bound(self, node: Node, place: Place) -> Steps[Bounded]:
         search, statistics, given = self._search, self._search.statistics, state_of(node)
         if (state := self._restrictor.propagated(given)) is None:
             return Bounded(math.inf)
-        if not (state == FREE).any() and not context.ledger:
+        if not (state == FREE).any() and not place.ledger:
             return Bounded(
                 search.offer_integers(np.r_[state, np.zeros(len(search.problem.others))])
             )
         search.limits.spend(self._node_work)
+        yield
         hooks, restriction = (
-            (context.publish, self._rounding.round),
+            (place.publish, self._rounding.round),
             self._restrictor.restricted(state),
         )
-        visit = Visit(restriction, node.bound, context.is_root, node.warm_start, *hooks)
-        if context.ledger:
-            visit.step, visit.enter = Step(given), context.ledger.enter
+        visit = Visit(restriction, node.bound, place.is_root, node.warm_start, *hooks)
+        if place.ledger:
+            visit.step, visit.enter = Step(given), place.ledger.enter
         for rule in self._node_bounds:
             with statistics.timing(rule.name):
-                relaxed = rule.bound(visit)
+                relaxed = yield from rule.bound(visit)
                 if search.closes(visit.bound) or visit.is_settled:
                     statistics.gain("nodes closed")
                     return Bounded(visit.bound)

@@ -13,10 +13,11 @@ import numpy as np
 
 from pyomo_lbb.search.convex.block_kernel import relax_node
 from pyomo_lbb.search.convex.blocks import Blocks, Diagonal
+from pyomo_lbb.search.method import Steps
 from pyomo_lbb.search.state import SearchState
 from pyomo_lbb.search.tree.branching.pseudocosts import Pseudocosts, new_table
 from pyomo_lbb.search.tree.node import Node
-from pyomo_lbb.search.tree.relaxation import Bounded, Context, Relaxation
+from pyomo_lbb.search.tree.relaxation import Bounded, Place, Relaxation
 from pyomo_lbb.support.arrays import Array
 
 _ROOT_SWEEPS, _NODE_SWEEPS = 2000, 200
@@ -75,10 +76,10 @@ class BlockRelaxation(Relaxation):
     def for_workers(self) -> Prepared:
         return Prepared(self._blocks, self._diagonal)
 
-    def solve_root(self, publish: Callable[[float], None]) -> Node | None:
+    def solve_root(self, publish: Callable[[float], None]) -> Steps[Node | None]:
         """None if the objective is not convex enough for this relaxation."""
         box, state = np.array(self._blocks.box, order="C"), self._first_state.copy()
-        if not self._choose_diagonal(box, state, publish):
+        if not (yield from self._choose_diagonal(box, state, publish)):
             return None
         publish(bound := self._relax(box, state, _ROOT_SWEEPS))
         self._root = box.copy(), bound, self._found.copy()
@@ -89,11 +90,12 @@ class BlockRelaxation(Relaxation):
         cut_off = self._fix(*self._root)
         return self._without_off(self._root[0]), cut_off
 
-    def bound(self, node: Node, context: Context) -> Bounded:
+    def bound(self, node: Node, place: Place) -> Steps[Bounded]:
         search, n, start = self._search, self._n, node.warm_start
         box = np.array([node.lower[:n], node.upper[:n], node.lower[n:], node.upper[n:]])
         state = (start.state if isinstance(start, _Iterate) else self._first_state).copy()
         bound = max(node.bound, own := self._relax(box, state, _NODE_SWEEPS))
+        yield
         if search.closes(bound):
             return Bounded(bound)
         cut_off, rest = self._fix(box, own, self._found), _node_of(box, bound, state)
@@ -106,7 +108,9 @@ class BlockRelaxation(Relaxation):
                 return Bounded(max(bound, cost), cut_off=cut_off)
         return Bounded(bound, rest, values, cut_off)
 
-    def _choose_diagonal(self, box: Array, state: Array, publish: Callable[[float], None]) -> bool:
+    def _choose_diagonal(
+        self, box: Array, state: Array, publish: Callable[[float], None]
+    ) -> Steps[bool]:
         """By the gain that each entry would bring at the relaxation's solution."""
         blocks, n = self._blocks, self._n
         used = np.flatnonzero(blocks.P.any(axis=1))
@@ -132,6 +136,7 @@ class BlockRelaxation(Relaxation):
             diagonal.step((weights + 0.1 * weights.mean() * self._is_discrete)[used] / barrier)
             d[used] = diagonal.d
             self._search.limits.spend(3e-4 + 2e-10 * len(used) ** 3)
+            yield
             self._search.check_limits()
         self._split(d)
         return True

@@ -9,11 +9,12 @@ from typing import Any
 import numpy as np
 
 from pyomo_lbb.backends.lp import LP
+from pyomo_lbb.search.method import Steps
 from pyomo_lbb.search.state import SearchState
 from pyomo_lbb.search.tree.branching.around_nearest import FEW_SPLITS, NEARLY_WHOLE, AroundNearest
 from pyomo_lbb.search.tree.branching.pseudocosts import Pseudocosts, new_table
 from pyomo_lbb.search.tree.node import Node
-from pyomo_lbb.search.tree.relaxation import Bounded, Context, Relaxation
+from pyomo_lbb.search.tree.relaxation import Bounded, Place, Relaxation
 from pyomo_lbb.structure.divisibility import IntegerRows
 from pyomo_lbb.support.arrays import Array, row_magnitudes
 
@@ -34,7 +35,7 @@ class LinearRelaxation(Relaxation):
         weights = 1 + row_magnitudes(lp.matrix[:, integers].T.tocsr())
         self.pseudocosts, every = new_table(len(integers)), np.ones(len(integers), bool)
         usual = Pseudocosts(self.pseudocosts, every, every)
-        self.rules = [AroundNearest(weights, search.ordinary, usual)]
+        self.rules = [AroundNearest(weights, search.costs.ordinary, usual)]
 
     def for_workers(self) -> Any:
         return self._prepare()
@@ -43,7 +44,7 @@ class LinearRelaxation(Relaxation):
         lower, upper = self._lp.lower[self._integers], self._lp.upper[self._integers]
         return Node(self._search.dual_bound, np.ceil(lower), np.floor(upper))
 
-    def bound(self, node: Node, context: Context) -> Bounded:
+    def bound(self, node: Node, place: Place) -> Steps[Bounded]:
         search, integers, lower, upper = self._search, self._integers, node.lower, node.upper
         if (lower > upper).any():
             return Bounded(math.inf)
@@ -53,6 +54,7 @@ class LinearRelaxation(Relaxation):
             return Bounded(max(node.bound, self._offer(lower)))
         box = self._lp.lower.copy(), self._lp.upper.copy()
         box[0][integers], box[1][integers] = lower, upper
+        yield
         found, solution = self._solve(*box)
         bound = max(node.bound, found)
         values = None if solution is None else solution[integers].clip(lower, upper)

@@ -11,7 +11,6 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from pyomo_lbb.backends.lp import LP
 from pyomo_lbb.bounds.subproblems.assignment import Choices
 from pyomo_lbb.model.problem import Problem
 from pyomo_lbb.proof.certificate import Certificate
@@ -58,19 +57,6 @@ class Compact:
     offset: float
     w: Products
     v: Products
-
-    def as_lp(self) -> LP:
-        lp, rhs = self.base.as_lp(), np.r_[self.w.rhs, self.v.rhs]
-        rows, count = sp.vstack([self.w.matrix, self.v.matrix], format="csr"), len(rhs)
-        rows.resize((count, len(self.cost)))
-        return LP(
-            np.r_[self.cost, self.w.cost, self.v.cost],
-            sp.block_array([[lp.matrix, None], [-rows, sp.eye_array(count)]], format="csr"),
-            np.r_[lp.row_lower, rhs],
-            np.r_[lp.row_upper, np.full(count, np.inf)],
-            np.r_[lp.lower, np.zeros(count)],
-            np.r_[lp.upper, np.full(count, np.inf)],
-        )
 
 
 def compact_model(problem: Problem, certificate: Certificate | None) -> Compact:

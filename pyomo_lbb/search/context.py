@@ -1,0 +1,105 @@
+"""What one method knows of the search. It shares nothing that can change with another method."""
+
+import math
+import time
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from pyomo_lbb.search.settings import Settings
+from pyomo_lbb.search.state import SearchState
+from pyomo_lbb.search.statistics import Statistics
+from pyomo_lbb.support.arrays import Array
+from pyomo_lbb.support.kernels import Kernel
+from pyomo_lbb.support.limits import Limits
+from pyomo_lbb.support.progress import Status
+
+#: Counted work can be far too low. It never lags the clock by more than this share of a time limit.
+_CLOCK_SHARE = 0.03
+
+
+class Forecast(NamedTuple):
+    """A method's own estimate of the work that it had done, and had left to reach ``cutoff``."""
+
+    done: float = 0.0
+    left: float = math.inf
+    cutoff: float = math.inf
+    #: The growth of the logarithm of what is left, for each unit of the cutoff.
+    rate: float = 0.0
+    #: A mere guess counts only up to this work.
+    expiry: float = math.inf
+
+    def total(self, cutoff: float) -> float:
+        """A better incumbent shortens it, also while the method makes no step."""
+        shrinks = self.rate and cutoff < self.cutoff
+        factor = math.exp(self.rate * (cutoff - self.cutoff)) if shrinks else 1
+        return self.done + self.left * factor
+
+
+class Budget(Limits):
+    """The limits of one method, with a clock that runs only during its steps."""
+
+    def __init__(self, parent: Limits) -> None:
+        super().__init__(parent.remaining, parent=parent)
+        self._slack, self._until = _CLOCK_SHARE * parent.remaining, 0.0
+        self._seconds_before = 0.0
+        self._started_at: float | None = None
+        #: It is called after each count of work.
+        self.after_spending: Callable[[], None] = lambda: None
+
+    @property
+    def is_used_up(self) -> bool:
+        return self.work >= self._until and not self.is_over
+
+    def start(self, work: float) -> None:
+        self._until, self._started_at = self.work + work, _clock()
+
+    def stop(self) -> None:
+        self._seconds_before, self._started_at = self.own_seconds(), None
+
+    def own_seconds(self) -> float:
+        started_at = self._started_at
+        return self._seconds_before + (0 if started_at is None else _clock() - started_at)
+
+    def spend(self, work: float) -> None:
+        self.work = max(self.work + work, self.own_seconds() - self._slack)
+        self.after_spending()
+
+    def reason_to_stop(self, reserve: float = 0.0) -> Status | None:
+        return Status.INTERRUPTED if self.is_over else super().reason_to_stop(reserve)
+
+
+def _clock() -> float:
+    """Loading a kernel is no work of the method that happens to need it first."""
+    return time.perf_counter() - Kernel.seconds_of_loading
+
+
+class Context(SearchState):
+    """A state of the same problem as ``shared``. It starts without a solution or a bound."""
+
+    def __init__(self, shared: SearchState, limits: Limits, settings: Settings) -> None:
+        statistics = Statistics(limits.own_seconds if isinstance(limits, Budget) else _clock)
+        super().__init__(shared.gaps.with_settings(settings), settings, limits, statistics)
+        self.draft, self.incumbents = shared.draft, shared.incumbents.emptied()
+        if not self.problem.curves:  # That for convex terms keeps a cache, so it is not shared.
+            self.continuous = shared.continuous
+        self.forecast = Forecast()
+        #: Rounded solutions of relaxations for a local search to start from: those of the
+        #: snapshot, and the latest that this method found.
+        self.starts: tuple[Array, ...] = ()
+        self.new_start: Array | None = None
+        #: Whether it may give tasks to the workers, and how many of them it keeps busy.
+        self.may_share, self.busy_workers = False, 0
+        self._tried: set[bytes] = set()
+
+    def offer_binaries(self, x: Array) -> None:
+        """Where there are no general integers."""
+        if not len(self.problem.others):
+            self.offer(x)
+        elif (key := x.astype(bool).tobytes()) not in self._tried:
+            self._tried.add(key)
+            self.offer_integers(np.r_[x, np.zeros(len(self.problem.others))])
+
+    def _note(self) -> None:
+        """Only the shared state has a history."""
