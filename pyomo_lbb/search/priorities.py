@@ -19,9 +19,14 @@ _LONGEST_STEP = 0.2
 #: A method starts once all have had this multiple of its first work, and is on trial until it has
 #: had this multiple itself. So an easy model never pays for a costly method.
 _TRIAL = 3.0
-#: The weight of a method that is level with the leader, and of a heuristic that finds solutions.
-#: The leader's is 1.
-_RIVAL_WEIGHT = 0.25
+#: The weight of a method that is level with the leader, whose own weight is 1.
+_RIVAL_WEIGHT = 0.5
+#: The weight of a heuristic that has found no solution lately.
+_HEURISTIC_WEIGHT = 0.125
+#: A method has the leader's weight if it expects to finish within this share of all work so far.
+_SOON = 0.25
+#: A method does not lead if it expects to need this multiple of all work so far.
+_OUT_OF_SIGHT = 16.0
 #: The least weights of all methods sum to this, since a bound that is far behind may rise late.
 #: After one second it falls with the square root of the work, so that long proofs lose little.
 _LEAST_WEIGHTS = 0.6
@@ -44,13 +49,12 @@ class Record:
         #: Its work and its bound after each step, from the first that beat the trivial bound.
         self.history: list[tuple[float, float]] = []
 
-    def projected_gap(self, goal: float) -> float:
+    def projected_gap(self, goal: float, trivial_bound: float) -> float:
         """Its gap after twice its work, if that shrinks by the same factor as the last time."""
-        gap = min(max(goal - self.bound, 1e-150), 1e150)
-        if not self.history:
-            return gap
-        half = max(bisect_right(self.history, (self.work / 2, math.inf)) - 1, 0)
-        return gap * gap / max(goal - self.history[half][1], gap)
+        half = bisect_right(self.history, (self.work / 2, math.inf))
+        earlier = self.history[half - 1][1] if half else trivial_bound
+        now, then = (min(max(goal - bound, 1e-150), 1e150) for bound in (self.bound, earlier))
+        return now * now / then
 
     def work_left(self, cutoff: float) -> float:
         """By its own forecast. The longer that has been wrong, the further off the end is."""
@@ -103,34 +107,32 @@ class Priorities:
         best = max((record.bound for record in due), default=-math.inf)
         # Without an incumbent, the bound's own size stands in for the gap.
         goal = cutoff if cutoff < math.inf else 2 * max(best, 0.0)
-        gaps = {record: record.projected_gap(goal) for record in due if record.proves}
-        first = min(gaps, key=lambda record: (gaps[record], record.work), default=None)
-        if first and len(first.history) > 1:
-            self._stands_still = gaps[first] > _STILL * (goal - first.bound)
-        least = _LEAST_WEIGHTS / max(len(due), 1) / math.sqrt(max(self.total, 1))
-        weights = {}
-        for record in due:
-            is_on_trial = record.work <= _TRIAL * record.first_work and not record.history
-            if not record.proves:
-                weight = self._of_heuristic(record, is_on_trial, best, cutoff)
-            elif record is first or is_on_trial:
-                weight = 1.0
-            else:
-                assert first
-                weight = _RIVAL_WEIGHT * (gaps[first] / gaps[record]) ** 2
-            # A method that expects to finish gets more, the less it needs beside all work so far.
-            weights[record] = max(weight, least, self.total / max(record.work_left(cutoff), 1e-9))
-        self.leader = max(gaps, key=lambda r: (bool(r.history), weights[r]), default=None)
-        return weights
+        gaps = {r: r.projected_gap(goal, self._trivial_bound) for r in due if r.proves}
+        left = {record: record.work_left(cutoff) for record in gaps}
 
-    def _of_heuristic(
-        self, record: Record, is_on_trial: bool, bound: float, cutoff: float
-    ) -> float:
+        def rank(record: Record) -> tuple[bool, float, float]:
+            return _OUT_OF_SIGHT * self.total < left[record] < math.inf, gaps[record], record.work
+
+        weights = {r: self._of_heuristic(r, best, cutoff) for r in due if not r.proves}
+        if first := min(gaps, key=rank, default=None):
+            self._stands_still = bool(first.history) and gaps[first] > _STILL * (goal - first.bound)
+            for record, gap in gaps.items():
+                share = min(gaps[first] / gap, 1) ** 2
+                if not record.history:
+                    share = max(share, min(_TRIAL * record.first_work / (record.work + 1e-9), 1))
+                weight = 1.0 if record is first else _RIVAL_WEIGHT * share
+                weights[record] = max(weight, _SOON * self.total / (left[record] + 1e-9))
+        self.leader = max(gaps, key=weights.__getitem__, default=None)
+        least = _LEAST_WEIGHTS / max(len(due), 1) / math.sqrt(max(self.total, 1))
+        return {record: max(weights[record], least) for record in due}
+
+    def _of_heuristic(self, record: Record, bound: float, cutoff: float) -> float:
         if cutoff == math.inf:
             return 1.0
-        if is_on_trial or 2 * record.found_at > self.total:
-            return _RIVAL_WEIGHT
         # Solutions matter more, the less the bounds have closed of the first gap.
         first_gap = cutoff - self._trivial_bound
-        left = max(cutoff - bound, 0) / first_gap if 0 < first_gap < math.inf else 1.0
-        return _RIVAL_WEIGHT * math.sqrt(left) * bool(record.solutions)
+        is_open = 0 < first_gap < math.inf
+        share = math.sqrt(max(cutoff - bound, 0) / first_gap) if is_open else 1.0
+        is_on_trial = record.work <= _TRIAL * record.first_work
+        weight = _RIVAL_WEIGHT if 2 * record.found_at > self.total else _HEURISTIC_WEIGHT
+        return max(weight * share * bool(record.solutions), _HEURISTIC_WEIGHT * is_on_trial)
