@@ -16,6 +16,7 @@ import tarfile
 import tempfile
 from collections import defaultdict
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
 
@@ -34,15 +35,16 @@ subprocess.run([sys.executable, "-m", "pyomo_lbb", "compile"], capture_output=Tr
 make = lbb.generators
 for sample in 2 * (make.qap(11), make.qubo(60, 2000), make.knapsack(40)):
     lbb.solve(sample, 60, threads=1)
-for path in sys.argv[2:]:
-    source = pickle.load(open(path, "rb"))
+print("ready", flush=True)
+for line in sys.stdin:
+    source = pickle.load(open(line.strip(), "rb"))
     try:
         problem = lbb.read(*source) if isinstance(source, tuple) else source
         start = time.perf_counter()
         status = lbb.solve(problem, float(sys.argv[1]), threads=1).status
-        print(json.dumps(time.perf_counter() - start if status == "optimal" else None))
+        print(json.dumps(time.perf_counter() - start if status == "optimal" else None), flush=True)
     except lbb.LBBError:
-        print("null")
+        print("null", flush=True)
 """
 
 
@@ -63,13 +65,23 @@ def checkout(commit, folder):
     return path
 
 
-def measured(seconds, job):
-    version, paths = job
-    command = [sys.executable, "-c", MEASURE, str(seconds), *paths]
-    output = subprocess.check_output(
-        command, env=os.environ | {"PYTHONPATH": str(version)}, cwd=version
-    )
-    return list(map(json.loads, output.splitlines()))
+def measured(versions, seconds, paths):
+    """The versions alternate, so that a change in the machine's speed affects them alike."""
+    with ExitStack() as stack:
+        processes = []
+        for version in versions:
+            command = [sys.executable, "-c", MEASURE, str(seconds)]
+            environment = os.environ | {"PYTHONPATH": str(version)}
+            pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+            process = subprocess.Popen(command, env=environment, cwd=version, **pipes)
+            processes.append(stack.enter_context(process))
+            process.stdout.readline()
+        return [[answer(process, path) for process in processes] for path in paths]
+
+
+def answer(process, path):
+    print(path, file=process.stdin, flush=True)
+    return json.loads(process.stdout.readline())
 
 
 def rows(chosen, times):
@@ -98,10 +110,8 @@ if __name__ == "__main__":
         paths = [Path(scratch, f"{k}.pickle") for k in range(len(chosen))]
         for path, (*_, source) in zip(paths, chosen):
             path.write_bytes(pickle.dumps(portable(source)))
-        columns = []
-        for version in versions:
-            shares = [(version, paths[k::count]) for k in range(count)]
-            parts = list(pool.map(partial(measured, options.seconds), shares))
-            columns.append([parts[k % count][k // count] for k in range(len(paths))])
+        shares = [paths[k::count] for k in range(count)]
+        parts = list(pool.map(partial(measured, versions, options.seconds), shares))
+    times = [parts[k % count][k // count] for k in range(len(paths))]
     header = "Instances", "Count", *options.commits, "Now", "Time ratio", "Proved only earlier"
-    print_table(header, rows(chosen, zip(*columns)))
+    print_table(header, rows(chosen, times))

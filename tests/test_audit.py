@@ -342,3 +342,16 @@ def test_a_relaxed_model_forgives_the_rounding_in_its_products():
     m.row = pyo.Constraint(expr=0.8 * (m.y - 4.7) ** 2 == 10.952)
     m.cost = pyo.Objective(expr=-m.x - m.x * m.y)
     assert lbb.solve(relaxed(m)).objective == pytest.approx(-2)
+
+
+@pytest.mark.parametrize("penalty", [1e8, 1e9, 1e11, 1e12])
+def test_a_whole_penalty_beside_a_continuous_variable(penalty):
+    m = pyo.ConcreteModel()
+    m.x, m.u = pyo.Var(range(3), domain=pyo.Binary), pyo.Var(bounds=(0, None))
+    x = m.x
+    m.row = pyo.Constraint(expr=m.u == 0.1 * (x[0] + 2 * x[1] + 2 * x[2]))
+    m.cost = pyo.Objective(expr=penalty * (x[0] + x[1] - 1) ** 2 + 3 * m.u - 5 * x[2] * x[0])
+    result = lbb.solve(m, 20, threads=1)
+    assert (result.status, result.objective) == ("optimal", pytest.approx(-4.1))
+    assert -4.101 < result.bound <= -4.1 + 1e-12
+    assert all(step.value <= -4.1 + 1e-12 for step in result.history if step.incumbent is not None)

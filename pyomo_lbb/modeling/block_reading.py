@@ -125,17 +125,15 @@ class _Attempt:
             if added <= TOLERANCE * error.unit:
                 continue
             listed = ", ".join(map(repr, self._users_names(error.integers)[:5]))
-            cause = (
-                f"Multiplied out, {error.name!r} has large terms that cancel, so the transformed "
-                f"model can have its value wrong by {added:.0e}."
-            )
-            remedy = (
-                f"Give {listed} tighter bounds, or give each sum in its products an integer "
-                "variable of its own. SolverFactory('lbb') solves the model as it is."
+            message = (
+                f"Expanding {error.name!r} gives large terms that cancel, so its value in the "
+                f"transformed model can be wrong by up to {added:.0e}. Tighten the bounds of "
+                f"{listed}, or replace a factor such as (n - k) by a new integer variable. "
+                "SolverFactory('lbb') can solve the untransformed model."
             )
             if added > _LIMIT * error.unit:
-                raise ModelError(f"{cause} It cannot be exact. {remedy}")
-            warn(f"{cause} {remedy}")
+                raise ModelError(message)
+            warn(message)
 
     def _users_names(self, columns: list[int]) -> list[str]:
         """A distance or a function is replaced by the variables that it depends on."""
@@ -155,7 +153,7 @@ class _Attempt:
         return self._is_exact and between > limit * error.unit
 
     def _aim(self, error: ExpansionError) -> float:
-        """Half the tolerance for each kind of error. That of a constraint is absolute too."""
+        """Each of the two kinds of error gets half the tolerance, for a constraint at most 1e-6."""
         unit = error.ordinary if error.row == OBJECTIVE else min(error.ordinary, 1)
         return TOLERANCE * unit / 2
 

@@ -29,7 +29,11 @@ _Polynomial = dict[tuple[int, ...], int]
 
 
 def expand_integers(program: Program, *, if_needed: bool = False) -> Program:
-    """All that can be, unless some product must stay open. Then, or ``if_needed``, fewer."""
+    """Expand each bounded integer that multiplies a variable which is not binary.
+
+    If a bilinear term would remain, if the expansion is too large, or with ``if_needed``, integers
+    in convex terms stay as they are.
+    """
     is_amount, products = ~program.is_binary, program.products
     is_mixed = is_amount[products.i] & is_amount[products.j]
     amounts = set(np.flatnonzero(is_amount).tolist())
@@ -52,7 +56,10 @@ def expand_integers(program: Program, *, if_needed: bool = False) -> Program:
 def _outside_curves(
     factors: list[list[int]], has_bits: Array, ranges: Array, few: bool
 ) -> list[int]:
-    """An integer stays if it has a square, and products link it to a wide or continuous amount."""
+    """The integers to expand.
+
+    A squared integer is left out if products connect it to a continuous or a wide variable.
+    """
     pairs = np.array([term[:2] for term in factors])
     graph = from_entries(np.ones(len(pairs)), pairs[:, 0], pairs[:, 1], (len(ranges),) * 2)
     _, label = connected_components(graph, directed=False)

@@ -18,14 +18,15 @@ from pyomo_lbb.support.rounding import EPS, are_exact_up_to, is_whole, ordinary_
 
 #: The relative error of a coefficient, after it has been multiplied out twice.
 _ROUNDING = 4 * EPS
-#: A solver allows for rounding in numbers such as 0.5 too, up to so many units in the last place.
+#: Fractions such as 0.5 count as exact only with this factor to spare, because solvers apply a
+#: tolerance to them.
 _HEADROOM = 4096
 #: The error that a block may have, in the unit of its constraint. Solvers allow as much.
 TOLERANCE = 1e-6
 
 
 class ExpansionError(NamedTuple):
-    """That of one constraint, or of the objective. Errors are bounds over the variables' ranges."""
+    """The estimated rounding error of a constraint or the objective, at its worst solution."""
 
     row: int
     name: str
@@ -43,11 +44,11 @@ class ExpansionError(NamedTuple):
     ordinary: float
     #: Whether its numbers have so few bits that nothing is rounded. The errors do not apply then.
     is_exact: bool
-    #: The unit of its tolerance: its small coefficients, or up to 1 if it has larger ones.
+    #: The scale of its tolerance: ``max(ordinary, min(largest coefficient of a product, 1))``.
     unit: float
 
     def added(self, has_multiplied_sums: bool) -> float:
-        """The error, but for terms that cancel in the user's own expression too."""
+        """The error that a transformation adds to that of the user's own expression."""
         return self.within_terms + self.between_terms * has_multiplied_sums
 
 

@@ -1,4 +1,4 @@
-"""What one method knows of the search. It shares nothing that can change with another method."""
+"""What one method knows of the search. It has its own incumbents, bound and budget."""
 
 import math
 import time

@@ -1,6 +1,6 @@
 """When the gap between the incumbent's cost and the dual bound counts as closed.
 
-All values are minima without the objective's constant. ``primal`` is infinite without an incumbent.
+Objective values are for minimisation and exclude the constant. ``primal`` is the incumbent's cost.
 """
 
 import math
@@ -15,7 +15,7 @@ from pyomo_lbb.support.arrays import Array
 from pyomo_lbb.support.rounding import EPS, MAX_EXACT
 
 DEFAULT_REL_GAP = 1e-6
-#: Beside a heavy penalty, the search aims at a gap of this share of an ordinary cost.
+#: The target gap is at most this share of a small cost, so that a penalty cannot hide such costs.
 _ORDINARY_SHARE = 1e-2
 #: Floats cannot show a smaller relative gap.
 _LEAST_REL_GAP = 1e-13
@@ -24,7 +24,7 @@ _LEAST_REL_GAP = 1e-13
 _ZERO_GAP = 1e-7
 #: That gap is never more than this share of an ordinary cost.
 _ZERO_SHARE = 1e-3
-#: Rounding error in the costs weakens the reported bound from this share of the objective on.
+#: Rounding error in the costs weakens the reported bound if it exceeds this share of the objective.
 _VISIBLE_ERROR = 1e-12
 #: Past this share, the result is not called optimal.
 _MAX_ERROR = 1e-4
@@ -84,10 +84,13 @@ class Gaps:
 
     def rounding_error(self, x: Array | None, primal: float) -> float:
         """How far rounding in large costs that cancel may have moved the optimum, if visibly."""
-        if x is None or self.costs.step or not self.costs.error:
+        if x is None or self.costs.step:
             return 0.0
         others = np.abs(self.problem.others.cost) @ np.abs(x[self.problem.size :])
-        error = 2 * EPS * (abs(primal) + 2 * self.costs.gains + others)
+        # Whole costs are summed exactly, but those of continuous variables are then added to them.
+        error = EPS * (abs(primal) + others) * bool(others)
+        if self.costs.error:
+            error = 2 * EPS * (abs(primal) + 2 * self.costs.gains + others)
         return error if error > _VISIBLE_ERROR * self.size(primal) else 0.0
 
     def is_too_rounded(self, x: Array | None, primal: float) -> bool:

@@ -95,7 +95,7 @@ class Analysis:
 
     @cached_property
     def root_state(self) -> Array:
-        """For a cut, half the points will do."""
+        """In a maximum cut, ``x`` and ``1 - x`` cost the same, so one binary is fixed to 0."""
         state = np.full(self.problem.size, FREE, np.int8)
         if self._wants_one and is_cut(self.problem):
             state[abs(self.problem.Q).sum(axis=1).argmax()] = 0

@@ -16,22 +16,22 @@ _GROWTH = 0.1
 _SHORTEST_STEP = 0.004
 #: The most work of a step, so that a new incumbent soon reaches all methods.
 _LONGEST_STEP = 0.2
-#: A method starts once all have had this multiple of its first work, and is on trial until it has
-#: had this multiple itself. So an easy model never pays for a costly method.
+#: A method starts when the total work reaches this multiple of its first work, so an easy model
+#: never pays for a costly method. It then has this multiple to show a first result.
 _TRIAL = 3.0
-#: The weight of a method that is level with the leader, whose own weight is 1.
-_RIVAL_WEIGHT = 0.5
-#: The weight of a heuristic that has found no solution lately.
-_HEURISTIC_WEIGHT = 0.125
-#: A method has the leader's weight if it expects to finish within this share of all work so far.
-_SOON = 0.25
-#: A method does not lead if it expects to need this multiple of all work so far.
-_OUT_OF_SIGHT = 16.0
+#: The weight of a method whose gap is as small as the best one's, which has the weight 1.
+_EQUAL_WEIGHT = 0.5
+#: The weight of a new heuristic, and of every method while the best one is stalled.
+_SMALL_WEIGHT = 0.125
 #: The least weights of all methods sum to this, since a bound that is far behind may rise late.
 #: After one second it falls with the square root of the work, so that long proofs lose little.
 _LEAST_WEIGHTS = 0.6
-#: A leader stands still if twice its work is expected to leave this share of its gap.
-_STILL = 0.95
+#: A method is stalled if doubling its work is expected to leave this share of its gap.
+_STALLED = 0.99
+#: A method has the weight 1 if it expects to finish within this share of the total work.
+_NEAR_END = 0.25
+#: A method is not the best if it expects to need this multiple of the total work.
+_FAR_END = 16.0
 #: On processors that would be idle, a method may get this multiple of its share.
 _IDLE_BONUS = 4.0
 
@@ -50,14 +50,14 @@ class Record:
         self.history: list[tuple[float, float]] = []
 
     def projected_gap(self, goal: float, trivial_bound: float) -> float:
-        """Its gap after twice its work, if that shrinks by the same factor as the last time."""
+        """Its gap after doubling its work, if the gap shrinks as in the previous doubling."""
         half = bisect_right(self.history, (self.work / 2, math.inf))
         earlier = self.history[half - 1][1] if half else trivial_bound
         now, then = (min(max(goal - bound, 1e-150), 1e150) for bound in (self.bound, earlier))
         return now * now / then
 
     def work_left(self, cutoff: float) -> float:
-        """By its own forecast. The longer that has been wrong, the further off the end is."""
+        """By its own forecast. Once it has exceeded that, the excess counts as work left."""
         if self.work >= self.forecast.expiry:
             return math.inf
         return abs(self.forecast.total(cutoff) - self.work) + self.work / 4
@@ -70,7 +70,7 @@ class Priorities:
         #: The method with the greatest weight among those that prove bounds.
         self.leader: Record | None = None
         self._trivial_bound, self._has_bound = trivial_bound, False
-        self._stands_still = False
+        self._is_stalled = False
         for record in records:
             record.bound = trivial_bound
 
@@ -91,9 +91,9 @@ class Priorities:
 
     def ranked(self, ready: list[Record], cutoff: float) -> list[Record]:
         """Those that may make a step now, the most urgent first."""
-        # While the leader stands still, waiting for it saves nothing.
-        patience = 1.0 if self._stands_still else _TRIAL
-        due = [r for r in ready if r.is_started or patience * r.first_work <= self.total]
+        # While the best method is stalled, waiting for it saves nothing.
+        multiple = 1.0 if self._is_stalled else _TRIAL
+        due = [r for r in ready if r.is_started or multiple * r.first_work <= self.total]
         if not self._has_bound and not any(record.proves for record in due):
             due += sorted((r for r in ready if r.proves), key=lambda r: r.first_work)[:1]
         if cutoff == math.inf and all(record.proves for record in due):
@@ -111,19 +111,20 @@ class Priorities:
         left = {record: record.work_left(cutoff) for record in gaps}
 
         def rank(record: Record) -> tuple[bool, float, float]:
-            return _OUT_OF_SIGHT * self.total < left[record] < math.inf, gaps[record], record.work
+            return _FAR_END * self.total < left[record] < math.inf, gaps[record], record.work
 
         weights = {r: self._of_heuristic(r, best, cutoff) for r in due if not r.proves}
         if first := min(gaps, key=rank, default=None):
-            self._stands_still = bool(first.history) and gaps[first] > _STILL * (goal - first.bound)
+            self._is_stalled = bool(first.history) and gaps[first] > _STALLED * (goal - first.bound)
             for record, gap in gaps.items():
                 share = min(gaps[first] / gap, 1) ** 2
                 if not record.history:
-                    share = max(share, min(_TRIAL * record.first_work / (record.work + 1e-9), 1))
-                weight = 1.0 if record is first else _RIVAL_WEIGHT * share
-                weights[record] = max(weight, _SOON * self.total / (left[record] + 1e-9))
+                    share = min(_TRIAL * record.first_work / (record.work + 1e-9), 1)
+                weight = 1.0 if record is first else _EQUAL_WEIGHT * share
+                weights[record] = max(weight, _NEAR_END * self.total / (left[record] + 1e-9))
         self.leader = max(gaps, key=weights.__getitem__, default=None)
         least = _LEAST_WEIGHTS / max(len(due), 1) / math.sqrt(max(self.total, 1))
+        least = max(least, _SMALL_WEIGHT * self._is_stalled)
         return {record: max(weights[record], least) for record in due}
 
     def _of_heuristic(self, record: Record, bound: float, cutoff: float) -> float:
@@ -132,7 +133,10 @@ class Priorities:
         # Solutions matter more, the less the bounds have closed of the first gap.
         first_gap = cutoff - self._trivial_bound
         is_open = 0 < first_gap < math.inf
-        share = math.sqrt(max(cutoff - bound, 0) / first_gap) if is_open else 1.0
-        is_on_trial = record.work <= _TRIAL * record.first_work
-        weight = _RIVAL_WEIGHT if 2 * record.found_at > self.total else _HEURISTIC_WEIGHT
-        return max(weight * share * bool(record.solutions), _HEURISTIC_WEIGHT * is_on_trial)
+        share = min(max(cutoff - bound, 0) / first_gap, 1) if is_open else 1.0
+        if 2 * record.found_at > self.total:
+            share = max(share, math.sqrt(share) / 2)
+        elif not record.solutions:
+            share /= 2
+        is_new = record.work <= _TRIAL * record.first_work
+        return max(_EQUAL_WEIGHT * share, _SMALL_WEIGHT * is_new)

@@ -119,8 +119,9 @@ def _schedule(search: SearchState) -> Status:
     if engine == "branch_and_bound" and problem.size and problem.others.integer.any():
         if (name := integers.unbounded_integer(problem)) is not None:
             raise OptionError(
-                f"engine='branch_and_bound' does not take the general integer {name!r}, which has "
-                "no narrow bounds. Give it some, or use engine='auto'."
+                f"engine='branch_and_bound' does not take the general integer {name!r}, whose "
+                f"bounds are {integers.MAX_WIDE_VALUES:,} or more apart. Tighten them, or use "
+                "engine='auto'."
             )
         # The solution of the problem in binaries has failed its check, so every method may run.
         engine = "auto"

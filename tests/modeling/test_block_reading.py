@@ -97,7 +97,7 @@ def test_short_decimals_become_whole_where_no_shift_helps(name, gap, excess):
 @pytest.mark.parametrize("name", EXACT)
 def test_a_constraint_that_cannot_keep_its_digits_is_refused(name):
     m = model((0, 10**7), largest, lambda m: 0.7123456789 * (m.n - m.k) ** 2 <= 2.8)
-    with pytest.raises(lbb.ModelError, match=r"'row' has large terms.*Give 'n', 'k' tighter"):
+    with pytest.raises(lbb.ModelError, match=r"'row' gives large terms.*bounds of 'n', 'k'"):
         transformed(m, name)
     assert m.row.active and m.component("lbb") is None
 
@@ -106,9 +106,9 @@ def test_an_objective_gets_a_warning_and_then_a_refusal():
     def cost(m):
         return 0.7 * (m.n - m.k) ** 2 - m.x
 
-    with pytest.warns(lbb.LBBWarning, match="'cost' has large terms that cancel"):
+    with pytest.warns(lbb.LBBWarning, match="'cost' gives large terms that cancel"):
         transformed(model((0, 10**5), cost), "lbb.relax")
-    with pytest.raises(lbb.ModelError, match="cannot be exact"):
+    with pytest.raises(lbb.ModelError, match="can be wrong by"):
         transformed(model((0, 10**7), cost), "lbb.relax")
 
 
@@ -149,7 +149,7 @@ def test_a_param_may_change_while_its_constraint_stays_exact():
     m.p = 0
     assert lbb.solve(m, 20, threads=1).objective == -C - 11
     m.p = 0.99
-    with pytest.raises(lbb.ModelError, match=r"'p'.*rounding"):
+    with pytest.raises(lbb.ModelError, match=r"'p'.*'row' can be wrong"):
         lbb.solve(m, 20, threads=1)
 
 

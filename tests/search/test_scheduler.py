@@ -105,7 +105,7 @@ def test_a_leader_that_stands_still_lets_a_costly_method_start_soon(monkeypatch)
     log = {}
     costly = made_up(log, "costly", lambda work: -1000 if work > 1 else -math.inf, first=1.0)
     assert solve(monkeypatch, made_up(log, "stuck", lambda _: -1500), costly).bound == -1000
-    assert log["stuck"] < 1.5
+    assert log["stuck"] < 2.5  # Otherwise it would get 3 before the other starts.
 
 
 def test_a_forecast_that_has_proved_wrong_loses_the_lead(monkeypatch):
@@ -260,3 +260,30 @@ def test_a_point_survives_a_way_back_from_presolve_that_outlasts_the_limit(monke
     monkeypatch.setattr("pyomo_lbb.search.state.ContinuousPart", SlowPart)
     result = lbb.solve(m, threads=1)
     assert result.reductions and (result.status, result.objective) == ("time_limit", 10)
+
+
+def test_without_threads_every_method_still_gets_its_steps(monkeypatch):
+    def refuse(_):
+        raise RuntimeError("can't start new thread")
+
+    class Endless(made_up({}, "endless", lambda _: -math.inf, first=0.0)):
+        engine, needs_thread = None, True
+
+    monkeypatch.setattr(threading.Thread, "start", refuse)
+    winner = made_up({}, "winner", tree(50, 0.2))
+    assert solve(monkeypatch, Endless, winner, time_limit=20).status == "optimal"
+
+
+def test_a_method_that_needs_a_thread_is_paused_where_it_counts_work(monkeypatch):
+    log = {}
+
+    class InsideHighs(made_up(log, "inside", None, first=0.0)):
+        needs_thread = True
+
+        def run(self):
+            yield
+            while not self.search.limits.reason_to_stop():
+                self.search.limits.spend(STEP)
+
+    winner = made_up(log, "winner", tree(50, 0.2))
+    assert solve(monkeypatch, InsideHighs, winner, time_limit=20).status == "optimal"
